@@ -18,6 +18,10 @@ from bayes_ssm.datasets import sources
 
 ADDRESSES = {
     "hair_dryer": "twmeggs/anfis/8cddba45727cd14f167fca0097f94ce06e6961fa/dryer.txt",
+    "tclab_step": "dowlinglab/pyomo-doe/4feb3bd041cf144b9c82bc3c123d568378ee4e8d"
+    "/data/validation_experiment_env_2_step_50_run_2.csv",
+    "tclab_sine": "dowlinglab/pyomo-doe/4feb3bd041cf144b9c82bc3c123d568378ee4e8d"
+    "/data/tclab_sine_test_5min_period.csv",
     "tokyo_rainfall": "hrue/r-inla/3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817"
     "/r-inla.org/examples/tokyo/Tokyo.txt",
     "freeway": "cran/LPCM/1fbc8b6fa277bb56827ae30dc4e540c96ae4cdef/data/calspeedflow.rda",
@@ -142,6 +146,16 @@ def test_hair_dryer(record, filled_cache):
     assert_allclose(dryer, record("hair_dryer")[["u", "y"]], rtol=1e-9)
     assert_allclose(np.diff(dryer.index), 0.08)
     assert dryer.attrs["dt"] == 0.08
+
+
+@pytest.mark.parametrize("name", ["tclab_step", "tclab_sine"])
+def test_tclab_is_on_an_even_clock(name, record, filled_cache):
+    frame, logged = getattr(datasets, name)(), record(name)
+    assert list(frame) == ["u", "y"]
+    assert_array_equal(frame, logged[["heater", "temperature"]])
+    assert_array_equal(frame.index, np.arange(901))
+    assert_allclose(frame.index, logged["seconds"], atol=0.0201)
+    assert frame.attrs == {"dt": 1, "u_before": 0}
 
 
 def test_seatbelts(record):

@@ -13,6 +13,18 @@ HAIR_DRYER = PinnedFile(
     "dryer.txt",
     "c45c2d6b7b1f54992465d151c62b3766ababebd7e554f2b54b4ff1830c31f2f3",
 )
+TCLAB_STEP = PinnedFile(
+    "dowlinglab/pyomo-doe",
+    "4feb3bd041cf144b9c82bc3c123d568378ee4e8d",
+    "data/validation_experiment_env_2_step_50_run_2.csv",
+    "bd249f911ac8635bf2cf0d50dbf74405ebd10f879f9784feae90544d046cdbe4",
+)
+TCLAB_SINE = PinnedFile(
+    "dowlinglab/pyomo-doe",
+    "4feb3bd041cf144b9c82bc3c123d568378ee4e8d",
+    "data/tclab_sine_test_5min_period.csv",
+    "12abe51379ee107ee593986e1923aa849939aa2254412c551886708c26aa7f6d",
+)
 TOKYO_RAINFALL = PinnedFile(
     "hrue/r-inla",
     "3973ce5e00819e0f5ea1c09fb7c99c4b49b7b817",
@@ -49,6 +61,38 @@ def hair_dryer() -> pd.DataFrame:
     frame.index = pd.Index(np.arange(len(frame)) * 8 / 100, name="time")
     frame.attrs["dt"] = 0.08
     return frame
+
+
+def tclab_step() -> pd.DataFrame:
+    """A step test on a Temperature Control Lab: the heater goes from off to 50% at the first row.
+
+    From the Dowling Lab, University of Notre Dame, in the repository dowlinglab/pyomo-doe (BSD
+    3-Clause licence). The logged times are within 0.02 s of whole seconds, and are rounded to them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        901 rows indexed by seconds: heater power ``u`` in % and temperature ``y`` in °C.
+        ``attrs["dt"]`` is the sample time, and ``attrs["u_before"]``, 0, the input before the first
+        row. ``u`` is 50 throughout, so the step shows only against ``u_before``.
+    """
+    return _read_tclab(TCLAB_STEP)
+
+
+def tclab_sine() -> pd.DataFrame:
+    """A Temperature Control Lab whose heater swings between 0 and 100% with a period of 5 minutes.
+
+    From the Dowling Lab, University of Notre Dame, in the repository dowlinglab/pyomo-doe (BSD
+    3-Clause licence). The logged times are within 0.02 s of whole seconds, and are rounded to them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        901 rows indexed by seconds: heater power ``u`` in % and temperature ``y`` in °C.
+        ``attrs["dt"]`` is the sample time, and ``attrs["u_before"]``, 0, the input before the first
+        row.
+    """
+    return _read_tclab(TCLAB_SINE)
 
 
 def tokyo_rainfall() -> pd.DataFrame:
@@ -103,6 +147,15 @@ def freeway() -> pd.DataFrame:
         },
         index=pd.DatetimeIndex(times, freq="5min", name="time"),
     )
+
+
+def _read_tclab(file: PinnedFile) -> pd.DataFrame:
+    """Read the first heater and its sensor. The second heater is off throughout."""
+    table = pd.read_csv(fetch(file), dtype="float64")
+    frame = pd.DataFrame({"u": table["Q1"], "y": table["T1"]})
+    frame.index = pd.Index(table["Time"].round(), name="time")
+    frame.attrs.update(dt=1.0, u_before=0.0)
+    return frame
 
 
 def _read_r_table(file: PinnedFile) -> pd.DataFrame:
