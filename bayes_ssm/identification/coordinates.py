@@ -1,0 +1,72 @@
+"""From the roots of polynomials back to θ, for the points at which a search starts."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels import polynomials as slots
+from ..kernels.compiler import Array, Indices
+
+type Roots = NDArray[np.complex128]
+
+# A start keeps its stable roots this far inside the unit circle, where tanh still has a slope.
+_LARGEST_ROOT = 0.9995
+
+
+def roots_of(polynomial: Array) -> Roots:
+    """Return the roots in z of a polynomial in the lag, as many as its degree."""
+    return np.roots(polynomial).astype(complex)
+
+
+def stable_polynomial(roots: Roots) -> Array:
+    """Return the real polynomial with these roots, those outside the unit circle mirrored in it."""
+    sizes = np.maximum(abs(roots), np.finfo(float).tiny)
+    inside = np.minimum(np.minimum(sizes, 1 / sizes), _LARGEST_ROOT)
+    return np.atleast_1d(np.poly(roots * (inside / sizes)).real)
+
+
+def partials(roots: Roots) -> Array:
+    """Return the θ of `stable_polynomial`, by the recursion of Durbin and Levinson run backwards."""
+    polynomial, theta = stable_polynomial(roots), np.zeros(len(roots))
+    for k in range(len(roots), 0, -1):
+        reflection = np.clip(polynomial[k], -1 + 1e-9, 1 - 1e-9)
+        theta[k - 1] = np.arctanh(reflection) * (-1) ** k
+        polynomial = ((polynomial - reflection * polynomial[::-1]) / (1 - reflection**2))[:k]
+    return theta
+
+
+def without(roots: Roots, position: int) -> Roots:
+    """Drop one root. Of a complex pair there remains one real root."""
+    rest = np.delete(roots, position)
+    if roots[position].imag:
+        partner = abs(rest - roots[position].conjugate()).argmin()
+        rest[partner] = rest[partner].real
+    return rest
+
+
+def with_poles(structure: Indices, theta: Array, poles: Roots) -> Array:
+    """Return θ with F near these poles, of which the likeliest go to the structure's edge."""
+    theta, edge = theta.copy(), structure[slots.EDGE]
+    chosen = np.zeros(slots.EDGE_POLES[edge], complex)
+    if edge == slots.TWO_UNSTABLE:
+        largest = poles[abs(poles).argmax()]
+        targets = [largest, largest.conjugate() if largest.imag else 2.0]
+    else:
+        targets = [2.0 if edge == slots.UNSTABLE else 1.0] * len(chosen)
+    for i, target in enumerate(targets):
+        position = int(abs(poles - target).argmin())
+        chosen[i] = poles[position]
+        is_a_pair = i == 0 and len(chosen) == 2 and chosen[0].imag != 0
+        poles = np.delete(poles, position) if is_a_pair else without(poles, position)
+    if edge >= slots.UNSTABLE:
+        growth = np.log(np.maximum(abs(chosen), 0.1)).mean()
+        theta[slots.LOG_GROWTH] = np.log(max(growth, 0.003))
+    if edge == slots.TWO_UNSTABLE:
+        theta[slots.UNSTABLE_ANGLE] = partials(chosen)[0]
+    theta[slots.F_SLOTS : slots.F_SLOTS + len(poles)] = partials(poles)
+    return theta
+
+
+def edge_of(poles: Roots) -> int:
+    """Return the edge that has as many unstable poles as these, or as many as there can be."""
+    outside = int((abs(poles) > 1).sum())
+    return (slots.STABLE, slots.UNSTABLE, slots.TWO_UNSTABLE)[min(outside, 2)]
