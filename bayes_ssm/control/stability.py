@@ -11,7 +11,7 @@ from ..kernels.crossings import GAIN, PHASE, ROUNDING, find_crossings
 from ..parallel import in_slices
 from ..results import stamped
 from .factors import Factors, eigenvalues, factorize
-from .fixed import fixed_system
+from .fixed import fixed_controller, fixed_system
 from .plant import Plant, read_plant
 
 type Variables = dict[str, tuple[tuple[str, ...], Any]]
@@ -58,10 +58,10 @@ def plant_margins(
     plant: Plant, controller: Any, input: Any, output: Any, all_crossings: bool
 ) -> xr.Dataset:
     """Compute `margins` from matrices that are evaluated already."""
-    fixed = fixed_system(controller, "controller", plant.dt)
+    fixed = fixed_controller(controller, plant.dt)
     systems = plant.channel(plant.position("output", output), plant.position("input", input))
     loop = factorize(systems).times(fixed.factors)
-    stable = _is_stable(systems, fixed.matrix)
+    stable = _is_stable(systems, fixed.matrices.packed())
     return plant.label(_margins(loop, stable, plant.dt, all_crossings))
 
 
@@ -85,7 +85,7 @@ def loop_margins(loop: Any, *, dt: float | None = None, all_crossings: bool = Fa
     if dt is not None and not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
         raise ValueError(f"`dt` must be a positive number; got {dt!r}")
     fixed = fixed_system(loop, "loop", dt)
-    stable = _is_stable(fixed.matrix[None], np.ones((1, 1)))
+    stable = _is_stable(fixed.matrices.packed()[None], np.ones((1, 1)))
     variables = _margins(fixed.factors, stable, fixed.dt, all_crossings)
     data = {name: (dims, values[0]) for name, (dims, values) in variables.items()}
     return stamped(xr.Dataset(data, attrs={"dt": fixed.dt}))

@@ -207,7 +207,8 @@ def test_choosing_a_channel(given_draws, random_system):
     [
         (([1, 0, 0], [1, -1]), ValueError, "improper"),
         (control.tf([1, 0], [1], 1), ValueError, "improper"),
-        (control.tf([1], [1, 0]), ValueError, "continuous-time"),
+        (control.tf([1, 0], [1]), ValueError, "Filter its derivative"),
+        (control.tf([1], [1, -2]), ValueError, "pole at s = 2/dt"),
         (control.tf([1], [1, 0], 0.5), ValueError, "sample time 0.5"),
         (control.ss(0, [[1, 1]], 1, [[0, 0]], 1), ValueError, "one input and one output"),
         (([1], [0, 0]), ValueError, "denominator of `controller` is zero"),

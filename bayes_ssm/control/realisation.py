@@ -1,0 +1,84 @@
+"""State-space forms of a controller: from polynomials, without spare states, and sampled."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..kernels.compiler import Array
+
+# A direction that is this small beside the others is taken for rounding error.
+_RANK = 1e-10
+
+
+class Matrices(NamedTuple):
+    """The system with state matrix A, input matrix B, output matrix C and feedthrough D."""
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    def packed(self) -> Array:
+        """Return [[D, C], [B, A]]."""
+        return np.block([[self.D, self.C], [self.B, self.A]])
+
+
+def companion_form(numerator: Array, denominator: Array) -> Matrices:
+    """Realise a proper ratio of polynomials, in falling powers, in controller companion form."""
+    order = len(denominator) - 1
+    top = np.pad(numerator, (order + 1 - len(numerator), 0)) / denominator[0]
+    bottom = denominator / denominator[0]
+    A = np.eye(order, k=-1)
+    A[:1] = -bottom[1:]
+    return Matrices(A, np.eye(order, 1), (top - top[0] * bottom)[None, 1:], top[None, :1])
+
+
+def from_entries(entries: list[list[Matrices]]) -> Matrices:
+    """Realise a transfer matrix from its entries, with no more states than it needs.
+
+    Four PI entries have four integrators, of which a loop with two outputs can move only two.
+    The others would count as unstable poles.
+    """
+    outputs, inputs = len(entries), len(entries[0])
+    flat = [entry for row in entries for entry in row]
+    A, B, C, D = (block_diag(*parts) for parts in zip(*flat, strict=True))
+    spread = np.tile(np.eye(inputs), (outputs, 1))
+    gather = np.repeat(np.eye(outputs), inputs, axis=1)
+    B, C, D = B @ spread, gather @ C, gather @ D @ spread
+    basis = _reachable(A, B)
+    if basis.shape[1] < len(A):
+        A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+    basis = _reachable(A.T, C.T)
+    if basis.shape[1] < len(A):
+        A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
+    return Matrices(A, B, C, D)
+
+
+def _reachable(A: Array, B: Array) -> Array:
+    """Return an orthonormal basis of the span of B, AB, A²B, ..., by Arnoldi's method."""
+    basis = np.empty((len(A), 0))
+    waiting = [(column, np.linalg.norm(column)) for column in B.T]
+    while waiting and basis.shape[1] < len(A):
+        vector, size = waiting.pop(0)
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            vector = vector - basis @ (basis.T @ vector)
+        if np.linalg.norm(vector) > _RANK * size:
+            vector = vector / np.linalg.norm(vector)
+            basis = np.column_stack([basis, vector])
+            waiting.append((A @ vector, np.linalg.norm(A)))
+    return basis
+
+
+def tustin(system: Matrices, dt: float, name: str) -> Matrices:
+    """Discretise the argument called ``name`` by Tustin's rule, s = (2/dt) (z - 1)/(z + 1)."""
+    A, B, C, D = system
+    identity = np.eye(len(A))
+    if np.isclose(np.linalg.eigvals(A), 2 / dt, rtol=_RANK, atol=0).any():
+        raise ValueError(
+            f"`{name}` has a pole at s = 2/dt = {2 / dt:g}, which Tustin's rule sends to infinity"
+        )
+    inverse = np.linalg.inv(identity - A * dt / 2)
+    return Matrices(
+        identity + inverse @ A * dt, inverse @ B * dt, C @ inverse, D + C @ inverse @ B * dt / 2
+    )
