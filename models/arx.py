@@ -18,6 +18,7 @@ from pytensor.graph import Variable
 from bayes_ssm.distributions.arx import Law, observe_arx
 from bayes_ssm.distributions.arx_design import Design
 from bayes_ssm.intake import read_count
+from bayes_ssm.intake.closed_loop import warn_of_feedback
 from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.matrices import read_matrix
 from bayes_ssm.ops.arx import Recover
@@ -78,6 +79,9 @@ def arx(
     design, labels = read_records(y, u, na, nb, delay, offset, dt)
     factor, count = design.statistics
     m, size = len(labels.input), design.size
+    opens = np.isin(np.arange(len(design.y)), design.starts)
+    direct = range(m) if design.delay == 0 else ()
+    warn_of_feedback(design.y[:, None], design.u, opens, labels.input, direct, "delay=1")
     p = size - design.offset
     y_scale = float(np.sqrt(np.nanmean((design.y - design.y_centre) ** 2)))
     gains = y_scale / np.sqrt(np.mean((design.u - design.u_centre) ** 2, axis=0))

@@ -11,6 +11,7 @@ from ..graph import plant_draws
 from ..kernels.compiler import Array
 from ..memory import FEWER_DRAWS, require_memory
 from ..results import stamped
+from .fitted_record import warn_if_unexcited
 
 _AXES = {
     "A": ("state", "state_aux"),
@@ -94,4 +95,5 @@ def read_plant(model: Any, idata: Any, *, needs_input: bool = True) -> Plant:
             "`model` has no input, so it has no transfer function: of `bs.control`, only `poles` "
             "applies to an output-only model"
         )
+    warn_if_unexcited(model)
     return plant

@@ -1,0 +1,38 @@
+"""The record that a plant was fitted to, and whether it can identify a plant at all."""
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.traversal import ancestors
+
+from ..distributions.arx import ARXRV
+from ..distributions.batch import BatchRV
+from ..distributions.dead_time import split_dead_time
+from ..distributions.linear_gaussian import LinearGaussianRV
+from ..graph import NUMPY, observed_values
+from ..intake.closed_loop import warn_of_feedback
+
+
+def warn_if_unexcited(model: pm.Model) -> None:
+    """Warn if a record of the model was logged in a loop that nothing outside it moved."""
+    for variable in model.observed_RVs:
+        op = variable.owner.op
+        if not (isinstance(op, ARXRV | BatchRV | LinearGaussianRV) and op.labels.input):
+            continue
+        names, y = op.labels.input, observed_values(model, variable)
+        if isinstance(op, ARXRV):
+            opens = np.isin(np.arange(len(y)), op.design.starts)
+            warn_of_feedback(y, op.design.u, opens, names)
+            continue
+        _, drive, *rest = op.unpack(variable.owner.inputs)
+        logged, delays = split_dead_time(drive, len(names))
+        if not set(ancestors([logged])).isdisjoint(model.basic_RVs):
+            continue  # these inputs are no data
+        u = logged.data if hasattr(logged, "data") else logged.eval(mode=NUMPY)
+        u = np.asarray(u, dtype=float)[..., max(delays) :, :]
+        if isinstance(op, BatchRV):
+            spans, time = rest[0].data, np.arange(u.shape[1])
+            inside = (spans[:, :1] <= time) & (time < spans[:, 1:])
+            y = y.reshape(*inside.shape, -1)
+            warn_of_feedback(y[inside], u[inside], (time == spans[:, :1])[inside], names)
+        elif len(u) == len(y):
+            warn_of_feedback(y, u, None, names)
