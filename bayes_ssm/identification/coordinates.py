@@ -46,17 +46,15 @@ def without(roots: Roots, position: int) -> Roots:
 def with_poles(structure: Indices, theta: Array, poles: Roots) -> Array:
     """Return θ with F near these poles, of which the likeliest go to the structure's edge."""
     theta, edge = theta.copy(), structure[slots.EDGE]
-    chosen = np.zeros(slots.EDGE_POLES[edge], complex)
-    if edge == slots.TWO_UNSTABLE:
-        largest = poles[abs(poles).argmax()]
-        targets = [largest, largest.conjugate() if largest.imag else 2.0]
-    else:
-        targets = [2.0 if edge == slots.UNSTABLE else 1.0] * len(chosen)
-    for i, target in enumerate(targets):
-        position = int(abs(poles - target).argmin())
-        chosen[i] = poles[position]
-        is_a_pair = i == 0 and len(chosen) == 2 and chosen[0].imag != 0
-        poles = np.delete(poles, position) if is_a_pair else without(poles, position)
+    chosen: Roots = np.zeros(0, complex)
+    while len(chosen) < slots.EDGE_POLES[edge]:
+        distances = -abs(poles) if edge >= slots.UNSTABLE else abs(poles - 1)
+        pole = poles[distances.argmin()]
+        poles = without(poles, int(distances.argmin()))
+        chosen = np.r_[chosen, pole]
+        if pole.imag and len(chosen) < slots.EDGE_POLES[edge]:
+            poles = np.delete(poles, abs(poles - pole.real).argmin())
+            chosen = np.r_[chosen, pole.conjugate()]
     if edge >= slots.UNSTABLE:
         growth = np.log(np.maximum(abs(chosen), 0.1)).mean()
         theta[slots.LOG_GROWTH] = np.log(max(growth, 0.003))

@@ -5,7 +5,7 @@ expanded has its neighbours fitted, until none is left near the top (Madigan and
 """
 
 from collections.abc import Callable, Iterator
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from .starts import rough_poles, signals_of, whitened
 WINDOW, _EXPANDED = 7.0, 4.0
 # Expansions allowed since the last clear gain in evidence, and in all.
 _PATIENCE, _MOST_EXPANSIONS = 14, 80
-_ITERATIONS = 60
+_MOST_FILLED, _ITERATIONS = 400, 60
 
 
 class Mode(NamedTuple):
@@ -75,8 +75,26 @@ class Search:
                 if other.evidence > ranked[0].evidence - _EXPANDED
                 and other.evidence > expanded.get(other.structure.tobytes(), -np.inf) + 1
             ][:1]
+        self._fill_in_delays()
+        return self._window()
+
+    def _window(self) -> list[Mode]:
         ranked = self.ranked()
         return [mode for mode in ranked if mode.evidence > ranked[0].evidence - WINDOW]
+
+    def _fill_in_delays(self) -> None:
+        """Fit the dead times next to those in the window, the best first, until none is left."""
+        done: set[bytes] = set()
+        for _ in range(_MOST_FILLED):
+            window = self._window()
+            mode = next((mode for mode in window if mode.structure.tobytes() not in done), None)
+            if mode is None or mode.evidence < window[0].evidence - WINDOW + 1:
+                return
+            done.add(mode.structure.tobytes())
+            for j, step in product(range(slots.DELAYS, len(mode.structure)), (1, -1)):
+                structure = changed(mode.structure, {j: mode.structure[j] + step})
+                if structure.tobytes() not in self.modes:
+                    self._fit(structure, [mode.theta], window[0].evidence - WINDOW)
 
     def _expand(self, mode: Mode, scan: bool) -> None:
         floor = mode.evidence - WINDOW

@@ -1,0 +1,158 @@
+"""A Markov chain on the structure and θ of one output, guided by a mixture q that resembles both.
+
+A component c of q has one structure, and maps standard normals g to θ = mean + root @ stretch(g).
+The chain's state is (c, g), and its target is w[c] Normal(g) π / q. Each proposal leaves
+w[c] Normal(g) invariant, so it is accepted on the ratio of π / q alone, however the structure
+changes (Cotter et al. 2013; Green 2003). The better q fits, the closer the draws are to independent.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .box_jenkins_mode import Target, log_posterior
+from .compiler import Array, Indices, inner, kernel, routine
+from .polynomials import used_slots
+
+# stretch(g) = sinh(γ g) / γ has tails heavier than a normal's, and so than the prior's.
+_GAMMA = 0.3
+# The shares of the proposals that draw both c and g afresh, and c alone. The rest move g.
+_FRESH, _JUMP = 0.35, 0.25
+
+
+class Mixture(NamedTuple):
+    """Components, those of one structure next to each other. Unused slots are 0 in ``roots``."""
+
+    structures: Indices  # (component, entry)
+    alike: Indices  # (component, 2): the first and the stop of the components of its structure
+    log_priors: Array  # of each component's structure
+    weights: Array
+    means: Array  # (component, slot)
+    roots: Array  # (component, slot, slot), upper triangular
+
+
+@inner
+def _place(mixture: Mixture, c: int, slots: Indices, g: Array, theta: Array) -> None:
+    for slot in range(len(theta)):
+        theta[slot] = mixture.means[c, slot]
+    for j in slots:
+        stretched = np.sinh(_GAMMA * g[j]) / _GAMMA
+        for i in slots:
+            theta[i] += mixture.roots[c, i, j] * stretched
+
+
+@inner
+def _locate(mixture: Mixture, c: int, slots: Indices, theta: Array, g: Array) -> float:
+    """Set the used slots of g to those that component c maps to θ, and return log w[c] q_c(θ)."""
+    value = np.log(mixture.weights[c])
+    for k in range(len(slots) - 1, -1, -1):
+        i = slots[k]
+        rest = theta[i] - mixture.means[c, i]
+        for j in slots[k + 1 :]:
+            rest -= mixture.roots[c, i, j] * g[j]
+        g[i] = rest / mixture.roots[c, i, i]
+    for i in slots:
+        slope = np.sqrt(2 * np.pi * (1.0 + (_GAMMA * g[i]) ** 2)) * mixture.roots[c, i, i]
+        g[i] = np.arcsinh(_GAMMA * g[i]) / _GAMMA
+        value -= 0.5 * g[i] ** 2 + np.log(slope)
+    return value
+
+
+@inner
+def _pick(shares: Array, uniform: float) -> int:
+    """Return the position at which the running sum of ``shares`` passes ``uniform``."""
+    for position in range(len(shares) - 1):
+        uniform -= shares[position]
+        if uniform < 0.0:
+            return position
+    return len(shares) - 1
+
+
+@routine
+def _responsibilities(mixture: Mixture, c: int, theta: Array) -> tuple[Array, float]:
+    """Return P(component | θ) among those of c's structure, and log q(structure, θ)."""
+    first, stop = mixture.alike[c, 0], mixture.alike[c, 1]
+    slots, g = used_slots(mixture.structures[c]), np.zeros(len(theta))
+    shares, largest, total = np.zeros(stop - first), -np.inf, 0.0
+    for i in range(len(shares)):
+        shares[i] = _locate(mixture, first + i, slots, theta, g)
+        largest = max(largest, shares[i])
+    for i in range(len(shares)):
+        shares[i] = np.exp(shares[i] - largest)
+        total += shares[i]
+    for i in range(len(shares)):
+        shares[i] /= total
+    return shares, largest + np.log(total)
+
+
+@kernel
+def log_ratio(target: Target, mixture: Mixture, c: int, theta: Array) -> float:
+    """Return log π / q at θ and the structure of component c."""
+    density = log_posterior(target, mixture.structures[c], theta) + mixture.log_priors[c]
+    return density - _responsibilities(mixture, c, theta)[1]
+
+
+@kernel
+def draw_from(mixture: Mixture, c: int, g: Array) -> Array:
+    """Return the θ to which component c maps standard normals."""
+    theta = np.zeros(len(g))
+    _place(mixture, c, used_slots(mixture.structures[c]), g, theta)
+    return theta
+
+
+@kernel
+def run_chain(
+    target: Target, mixture: Mixture, c: int, theta: Array, uniforms: Array, normals: Array
+) -> tuple[int, Array, float]:
+    """Return the component and θ after some moves, and the share of fresh draws that were accepted.
+
+    Each move takes a row of three ``uniforms`` and a row of ``normals``. The first row of each
+    turns (structure, θ) into (c, g), so any component of the right structure serves as ``c``.
+    """
+    c = mixture.alike[c, 0] + _pick(_responsibilities(mixture, c, theta)[0], uniforms[0, 0])
+    g, ratio = normals[0].copy(), log_ratio(target, mixture, c, theta)
+    _locate(mixture, c, used_slots(mixture.structures[c]), theta, g)
+    tried, accepted = 0, 0
+    for move in range(1, len(uniforms)):
+        kind, choice = uniforms[move, 0], uniforms[move, 1]
+        other, moved = c, g.copy()
+        if kind < _FRESH + _JUMP:
+            other = _pick(mixture.weights, choice)
+        if kind < _FRESH:
+            moved, tried = normals[move].copy(), tried + 1
+        elif kind >= _FRESH + _JUMP or other == c:
+            stride = 0.9 * 0.08**choice  # from 0.07 to 0.9, even in its log
+            stride = 0.5 if kind < _FRESH + _JUMP else stride
+            for slot in range(len(g)):
+                moved[slot] = np.sqrt(1.0 - stride**2) * g[slot] + stride * normals[move, slot]
+        proposal = draw_from(mixture, other, moved)
+        there = log_ratio(target, mixture, other, proposal)
+        if np.log(uniforms[move, 2]) < there - ratio:
+            c, g, theta, ratio = other, moved, proposal, there
+            accepted += kind < _FRESH
+    return c, theta, accepted / max(tried, 1)
+
+
+@kernel
+def reaches(target: Target, structure: Indices, theta: Array, axes: Array) -> Array:
+    """Return how far along each row of ``axes``, backwards and forwards, log π has fallen by 2.
+
+    For a normal with these axes that is 2 (Geweke 1989).
+    """
+    top, found = log_posterior(target, structure, theta), np.zeros((len(axes), 2))
+    for k in range(len(axes)):
+        for side in range(2):
+            reach, near, far = 2.0, 0.0, np.inf
+            for _ in range(6):
+                moved = theta.copy()
+                for slot in range(len(theta)):
+                    moved[slot] += (2 * side - 1) * reach * axes[k, slot]
+                fall = top - log_posterior(target, structure, moved)
+                near, far = (reach, far) if fall < 2.0 else (near, reach)
+                reach *= np.sqrt(2.0 / min(max(fall, 0.5), 32.0))
+                if not near < reach < far:
+                    reach = 0.5 * (near + far)
+                if 1.3 < fall < 3.0:
+                    break
+            found[k, side] = reach
+    return found
