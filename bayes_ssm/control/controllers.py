@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..kernels.compiler import Array
+
 if TYPE_CHECKING:
     from control import TransferFunction
 
@@ -53,6 +55,19 @@ def pid(
         numerator = np.polyadd(np.append(numerator, 0.0), denominator / ti)
         denominator = np.append(denominator, 0.0)
     return control.tf(kp * numerator, denominator, 0)
+
+
+def sampled_pid(kp: float, ti: float, td: float, dt: float) -> tuple[Array, Array]:
+    """Return the polynomials in z of `pid` under Tustin's rule, with the integrator exactly at 1."""
+    half = dt / (2 * ti)
+    numerator, denominator = np.array([1 + half, half - 1]), np.array([1.0, -1.0])
+    if td > 0:
+        lag = 2 * td / DERIVATIVE_FILTER
+        smoothing = np.array([1, (dt - lag) / (dt + lag)])
+        derivative = 2 * td / (dt + lag) * np.array([1, -2, 1])
+        numerator = np.convolve(numerator, smoothing) + derivative
+        denominator = np.convolve(denominator, smoothing)
+    return kp * numerator, denominator
 
 
 def real_number(value: object, name: str) -> float:

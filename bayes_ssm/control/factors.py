@@ -3,12 +3,12 @@
 This form keeps its accuracy at high order and with poles near 1, where polynomials lose theirs.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.compiler import Array, Indices
+from ..kernels.compiler import Array, Indices, Mask
 from ..kernels.crossings import ROUNDING
 from ..kernels.zero_dynamics import reduce_to_zeros
 from ..parallel import in_slices
@@ -16,13 +16,16 @@ from ..parallel import in_slices
 type Complex = NDArray[np.complex128]
 
 
-@dataclass(frozen=True)
-class Factors:
+class Factors(NamedTuple):
     """gain ∏(z - zeros) / ∏(z - poles), one system a row. A NaN among the zeros is padding."""
 
     gain: Array
     zeros: Complex
     poles: Complex
+
+    def take(self, rows: slice | Mask | Indices) -> "Factors":
+        """Return some of the systems."""
+        return Factors(self.gain[rows], self.zeros[rows], self.poles[rows])
 
     def times(self, fixed: "Factors") -> "Factors":
         """Put one fixed system in series with each of these."""

@@ -18,6 +18,8 @@ _TITLES = {
     "gain_margin": "Gain margin (factor)",
     "delay_margin": "Delay margin (time)",
     "crossover": "Crossover (rad per unit of time)",
+    "sensitivity_peak": "Sensitivity peak (factor)",
+    "disk_margin": "Disk margin",
 }
 
 
@@ -112,7 +114,8 @@ def plot_margins(
     margins : xarray.Dataset or dict of them
         A result of `margins`, or several by label to compare controllers.
     var_names : str or sequence of str
-        Any of ``phase_margin``, ``gain_margin``, ``delay_margin`` and ``crossover``.
+        Any of ``phase_margin``, ``gain_margin``, ``delay_margin``, ``crossover``,
+        ``sensitivity_peak`` and ``disk_margin``. Multivariable margins show the last two.
     ax : matplotlib Axes or sequence of them, optional
         One for each variable. A single Axes with the default variables gets the phase margin.
 
@@ -122,22 +125,20 @@ def plot_margins(
         The axes, one for each variable.
     """
     names = [var_names] if isinstance(var_names, str) else list(var_names)
-    if ax is not None and np.size(ax) == 1 and names == ["phase_margin", "gain_margin"]:
-        names = names[:1]
     if not names or not set(names) <= set(_TITLES):
         raise ValueError(f"`var_names` must be among {list(_TITLES)}; got {var_names!r}")
-    groups = {"": margins} if isinstance(margins, xr.Dataset) else margins
-    if not (
-        isinstance(groups, Mapping)
-        and groups
-        and all(isinstance(g, xr.Dataset) and {"stable", *names} <= set(g) for g in groups.values())
-    ):
-        raise TypeError("`margins` must be a result of `bs.control.margins`, or a dict of them")
+    groups = labelled_results(margins, "margins", "margins", {"stable"})
+    if names == ["phase_margin", "gain_margin"]:
+        if any("disk_margin" in group and names[0] not in group for group in groups.values()):
+            names = ["sensitivity_peak", "disk_margin"]
+        if ax is not None and np.size(ax) == 1:
+            names = names[:1]
+    labelled_results(margins, "margins", "margins", set(names))
     axes = read_axes(ax, len(names), ncols=len(names), figsize=(5.5 * len(names), 4))
     for axis, name in zip(axes, names, strict=True):
         for label, group in groups.items():
             _histogram(axis, group, name, as_text(label))
-        if name != "crossover":
+        if name not in ("crossover", "sensitivity_peak"):
             axis.axvline(1 if name == "gain_margin" else 0, color="k", linewidth=0.8)
         axis.set(xlabel=_TITLES[name], ylabel="Density")
         axis.margins(y=0.35)
@@ -146,11 +147,28 @@ def plot_margins(
     return axes
 
 
+def labelled_results(
+    results: xr.Dataset | Mapping[str, xr.Dataset], name: str, source: str, needed: set[str]
+) -> Mapping[str, xr.Dataset]:
+    """Check that the argument called ``name`` holds results of the function ``source``."""
+    groups = {"": results} if isinstance(results, xr.Dataset) else results
+    if not (
+        isinstance(groups, Mapping)
+        and groups
+        and all(isinstance(group, xr.Dataset) and needed <= set(group) for group in groups.values())
+    ):
+        raise TypeError(
+            f"`{name}` must be a result of `bs.control.{source}`, or a dict of them, that holds "
+            f"{sorted(needed)}"
+        )
+    return groups
+
+
 def _histogram(axis: Any, margins: xr.Dataset, name: str, label: str) -> None:
     values, stable = margins[name].values.ravel(), margins["stable"].values.ravel().astype(bool)
     finite = np.isfinite(values)
     text = f"{label}{': ' if label else ''}P(unstable) = {np.mean(~stable):.3g}"
-    if not finite.all():
+    if not finite.all() and name != "sensitivity_peak":
         text += f"\nno crossover in {np.sum(~finite)} of {len(values)} draws"
         text += f" ({np.sum(~finite & ~stable)} unstable)"
     colour = f"C{len(axis.get_legend_handles_labels()[1])}"
@@ -161,7 +179,8 @@ def _histogram(axis: Any, margins: xr.Dataset, name: str, label: str) -> None:
         half = abs(kept[0]) / 100 or 0.5
         bins, span = 1, (kept[0] - half, kept[0] + half)
     edges = np.histogram_bin_edges(kept, bins, span)
-    if name == "gain_margin" and len(kept) and kept.max() > 30 * kept.min() > 0:
+    wide = len(kept) and kept.max() > 30 * kept.min() > 0
+    if name in ("gain_margin", "sensitivity_peak") and wide:
         edges = np.geomspace(kept.min(), kept.max(), bins + 1)
         axis.set_xscale("log")
     everything, unstable = (

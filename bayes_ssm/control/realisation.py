@@ -5,14 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..kernels.compiler import Array
+from ..kernels.compiler import Array, Indices
 
 # A direction that is this small beside the others is taken for rounding error.
 _RANK = 1e-10
 
 
 class Matrices(NamedTuple):
-    """The system with state matrix A, input matrix B, output matrix C and feedthrough D."""
+    """The system with state matrix A, input matrix B, output matrix C and feedthrough D.
+
+    A stack of systems has the draws along a first axis.
+    """
 
     A: Array
     B: Array
@@ -22,6 +25,10 @@ class Matrices(NamedTuple):
     def packed(self) -> Array:
         """Return [[D, C], [B, A]]."""
         return np.block([[self.D, self.C], [self.B, self.A]])
+
+    def take(self, rows: int | slice | Indices) -> "Matrices":
+        """Return some systems of a stack."""
+        return Matrices(*(matrix[rows] for matrix in self))
 
 
 def companion_form(numerator: Array, denominator: Array) -> Matrices:

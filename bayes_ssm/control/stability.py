@@ -1,29 +1,36 @@
 """Stability margins of the loop L = controller × plant under negative feedback."""
 
 from numbers import Real
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 
 from ..kernels.compiler import Array, Mask
-from ..kernels.crossings import GAIN, PHASE, ROUNDING, find_crossings
+from ..kernels.crossings import GAIN, PHASE, find_crossings
+from ..kernels.sensitivity import BALANCED, PLAIN, TURNS, find_peaks
 from ..parallel import in_slices
 from ..results import stamped
-from .factors import Factors, eigenvalues, factorize
-from .fixed import fixed_controller, fixed_system
-from .plant import Plant, read_plant
+from .channel import Channel, Draws, channel_factors, channel_matrices, in_batches
+from .factors import Factors
+from .feedback import close_loop
+from .fixed import System, fixed_controller, fixed_system, is_multivariable
+from .multivariable import multivariable_margins
+from .plant import read_plant
+from .realisation import Matrices, companion_form
 
-type Variables = dict[str, tuple[tuple[str, ...], Any]]
+type Variables = dict[str, tuple[tuple[str, ...], Array | Mask]]
+
+_DOUBT = 1e-10  # a pole this near the unit circle is too near to count as inside or outside
 
 
 def margins(
-    model: Any,
-    idata: Any,
-    controller: Any,
+    model: pm.Model,
+    idata: Draws,
+    controller: System,
     *,
-    input: Any = None,
-    output: Any = None,
+    input: Channel = None,
+    output: Channel = None,
     all_crossings: bool = False,
 ) -> xr.Dataset:
     """Compute the stability margins of each draw of the plant under one controller.
@@ -35,7 +42,8 @@ def margins(
     idata : xarray.DataTree
         Its posterior draws.
     controller : python-control system, (numerator, denominator) or number
-        Discrete-time and proper, with polynomials in falling powers of z.
+        Proper, with polynomials in falling powers of z. A continuous-time system, such as `pid`
+        makes, is discretised by Tustin's rule. A multivariable one closes all loops at once.
     input, output : name or position, optional
         The channel to close, if the plant has several. The others stay open.
     all_crossings : bool
@@ -47,25 +55,30 @@ def margins(
     xarray.Dataset
         Over (chain, draw): ``phase_margin`` (degrees, the one nearest 0), ``crossover`` (its
         frequency in rad per unit of ``dt``), ``gain_margin`` (the factor nearest 1),
-        ``delay_margin`` (in units of ``dt``) and ``stable``. With no crossing a margin is inf and
-        its frequency NaN. Only ``stable`` says whether the loop is stable. It is boolean, so
-        give `arviz.summary` either ``var_names`` or the result ``.astype(float)``.
+        ``delay_margin`` (in units of ``dt``), ``sensitivity_peak`` (the largest |S|, where
+        S = 1 / (1 + L)), ``disk_margin`` (1 over the largest |S - ½|) and ``stable``. A
+        multivariable controller gets the last three. With no crossing a margin is inf and its
+        frequency NaN. An unstable loop has a peak of inf and a disk margin of 0, but its other
+        margins may look healthy. ``stable`` is boolean, so give `arviz.summary` either
+        ``var_names`` or the result ``.astype(float)``.
     """
-    return plant_margins(read_plant(model, idata), controller, input, output, all_crossings)
-
-
-def plant_margins(
-    plant: Plant, controller: Any, input: Any, output: Any, all_crossings: bool
-) -> xr.Dataset:
-    """Compute `margins` from matrices that are evaluated already."""
+    plant = read_plant(model, idata)
+    if is_multivariable(controller):
+        if input is not None or output is not None or all_crossings:
+            raise ValueError(
+                "`input`, `output` and `all_crossings` are for one loop, so `controller` must then "
+                "have one input and one output"
+            )
+        return multivariable_margins(plant, controller)
     fixed = fixed_controller(controller, plant.dt)
-    systems = plant.channel(plant.position("output", output), plant.position("input", input))
-    loop = factorize(systems).times(fixed.factors)
-    stable = _is_stable(systems, fixed.matrices.packed())
-    return plant.label(_margins(loop, stable, plant.dt, all_crossings))
+    channel = channel_matrices(plant, input, output)
+    loop = channel_factors(channel).times(fixed.factors)
+    return plant.label(stack_margins(loop, channel, fixed.matrices, plant.dt, all_crossings))
 
 
-def loop_margins(loop: Any, *, dt: float | None = None, all_crossings: bool = False) -> xr.Dataset:
+def loop_margins(
+    loop: System, *, dt: float | None = None, all_crossings: bool = False
+) -> xr.Dataset:
     """Compute the stability margins of one fixed loop.
 
     Parameters
@@ -85,33 +98,43 @@ def loop_margins(loop: Any, *, dt: float | None = None, all_crossings: bool = Fa
     if dt is not None and not (isinstance(dt, Real) and 0 < float(dt) < np.inf):
         raise ValueError(f"`dt` must be a positive number; got {dt!r}")
     fixed = fixed_system(loop, "loop", dt)
-    stable = _is_stable(fixed.matrices.packed()[None], np.ones((1, 1)))
-    variables = _margins(fixed.factors, stable, fixed.dt, all_crossings)
+    one_draw = Matrices(*(matrix[None] for matrix in fixed.matrices))
+    unity = companion_form(np.ones(1), np.ones(1))
+    variables = stack_margins(fixed.factors, one_draw, unity, fixed.dt, all_crossings)
     data = {name: (dims, values[0]) for name, (dims, values) in variables.items()}
     return stamped(xr.Dataset(data, attrs={"dt": fixed.dt}))
 
 
-def _is_stable(plants: Array, controller: Array) -> Mask:
-    """Say whether every closed-loop pole, hidden or not, is inside the unit circle."""
-    order, size = plants.shape[1] - 1, plants.shape[1] + len(controller) - 2
-    d, c, b = plants[:, :1, 0], plants[:, 0, 1:], plants[:, 1:, :1]
-    through = 1 + d * controller[0, 0]
-    posed = np.abs(through) > ROUNDING  # otherwise a closed-loop pole is at infinity
-    # The output y and the input u, as rows that multiply the joint state.
-    y = np.hstack([c, d * controller[0, 1:]]) / np.where(posed, through, 1)
-    u = np.pad(controller[0, 1:], (order, 0)) - controller[0, 0] * y
-    closed = np.empty((len(plants), size, size))
-    closed[:, :order], closed[:, order:] = b * u[:, None], -controller[1:, :1] * y[:, None]
-    closed[:, :order, :order] += plants[:, 1:, 1:]
-    closed[:, order:, order:] += controller[1:, 1:]
-    return posed[:, 0] & (np.abs(eigenvalues(closed)) < 1 - ROUNDING).all(axis=1)
+def stability_and_peaks(
+    loop: Factors, plants: Matrices, controller: Matrices
+) -> tuple[Mask, Array]:
+    """Say whether each closed loop is stable, and give its peaks as `find_peaks` does, or inf.
+
+    Nyquist's criterion costs nothing once the peaks are found. The closed loop's eigenvalues,
+    which are slow with a long dead time, settle the cases where a root is on the circle or near.
+    """
+    peaks = np.empty((len(loop.gain), 3))
+    in_slices(lambda rows: find_peaks(*loop.take(rows), peaks[rows]), len(peaks))
+    radius, integrates = np.abs(loop.poles), loop.poles == 1
+    stable = peaks[:, TURNS] == (radius > 1).sum(axis=1)
+    undamped = ((np.abs(radius - 1) < _DOUBT) & ~integrates).any(axis=1)
+    hidden = integrates.any(axis=1) & ((loop.zeros == 1).any(axis=1) | (loop.gain == 0))
+    clear_of_minus_one = peaks[:, PLAIN] < _DOUBT**-0.5
+    doubtful = np.flatnonzero(undamped | hidden | ~clear_of_minus_one)
+    for rows in in_batches(len(doubtful), "Closing the loops"):
+        stable[doubtful[rows]] = close_loop(plants.take(doubtful[rows]), controller).is_stable()
+    peaks[~stable] = np.inf
+    return stable, peaks
 
 
-def _margins(loop: Factors, stable: Mask, dt: float, all_crossings: bool) -> Variables:
+def stack_margins(
+    loop: Factors, plants: Matrices, controller: Matrices, dt: float, all_crossings: bool = False
+) -> Variables:
+    """Compute the variables of `margins`, where ``loop`` is the controller times each plant."""
     # |L|² - 1 and Im L are ratios of polynomials in cos ω, whose degrees limit the crossings.
-    found = np.full((len(stable), 2, 2, loop.poles.shape[1] + 3), np.nan)
-    arrays: tuple[Any, ...] = loop.gain, loop.zeros, loop.poles, found
-    in_slices(lambda rows: find_crossings(*(array[rows] for array in arrays)), len(found))
+    found = np.full((len(loop.gain), 2, 2, loop.poles.shape[1] + 3), np.nan)
+    in_slices(lambda rows: find_crossings(*loop.take(rows), found[rows]), len(found))
+    stable, peaks = stability_and_peaks(loop, plants, controller)
     frequency, angle = _trim(found[:, GAIN])
     phase_frequency, level = _trim(found[:, PHASE])
     frequency, phase_frequency = frequency / dt, phase_frequency / dt
@@ -130,6 +153,8 @@ def _margins(loop: Factors, stable: Mask, dt: float, all_crossings: bool) -> Var
         "gain_margin": ((), gains[rows, np.abs(level).argmin(axis=1)]),
         "delay_margin": ((), np.where(stable, ahead.min(axis=1), signed[rows, nearest])),
         "crossover": ((), frequency[rows, nearest]),
+        "sensitivity_peak": ((), peaks[:, PLAIN]),
+        "disk_margin": ((), 1 / peaks[:, BALANCED]),
         "stable": ((), stable),
     }
     if all_crossings:

@@ -21,10 +21,16 @@ GAIN, PHASE = 0, 1
 
 @inner
 def _add_root(table: Array, count: int, root: complex, power: float) -> int:
-    """Add a row (Re r - 1, Im r, power, |r|, off the circle), or cancel an opposite one."""
+    """Add a row (Re r - 1, Im r, power, |r|, off the circle), or cancel an opposite one.
+
+    The roots at 0, of which a dead time has many, share one row and add up their powers.
+    """
     if math.isnan(root.real):
         return count
     for i in range(count):
+        if root == 0 and table[i, 3] == 0 and table[i, 2] != -power:
+            table[i, 2] += power
+            return count
         if table[i, 2] == -power and table[i, 0] == root.real - 1 and table[i, 1] == root.imag:
             for j in range(5):
                 table[i, j] = table[count - 1, j]
@@ -36,7 +42,18 @@ def _add_root(table: Array, count: int, root: complex, power: float) -> int:
 
 
 @inner
-def _evaluate(table: Array, count: int, gain: float, omega: float) -> tuple[float, ...]:
+def fill_table(table: Array, zeros: NDArray[np.complex128], poles: NDArray[np.complex128]) -> int:
+    """Give each root that no other cancels a row of five numbers; return the number of rows."""
+    count = np.int64(0).item()  # a literal 0 would compile _add_root twice
+    for i in range(len(zeros)):
+        count = _add_root(table, count, zeros[i], 1.0)
+    for i in range(len(poles)):
+        count = _add_root(table, count, poles[i], -1.0)
+    return count
+
+
+@inner
+def evaluate_loop(table: Array, count: int, gain: float, omega: float) -> tuple[float, ...]:
     """Return log |L|, arg(-L), their slopes, their curvature bounds, a reach and a noise level.
 
     The bounds hold within the reach, a third of the way to the nearest root.
@@ -45,9 +62,14 @@ def _evaluate(table: Array, count: int, gain: float, omega: float) -> tuple[floa
     x, y = -2 * sine * sine, 2 * sine * cosine  # z - 1, which keeps its digits near z = 1
     value = complex(-gain, 0.0)
     gain_slope = phase_slope = gain_bend = phase_bend = 0.0
-    nearest = 1 / 9
+    nearest, factors = 1 / 9, count + 1.0
     for i in range(count):
         dx, dy, power = x - table[i, 0], y - table[i, 1], table[i, 2]
+        if table[i, 3] == 0:
+            value *= complex(math.cos(power * omega), math.sin(power * omega))
+            phase_slope, factors = phase_slope + power, factors + abs(power) - 1
+            nearest = max(nearest, 1.0)
+            continue
         inverse = 1 / (dx * dx + dy * dy)
         value *= complex(dx, dy) if power > 0 else complex(dx * inverse, -dy * inverse)
         gain_slope += power * ((1 + x) * dy - y * dx) * inverse
@@ -61,7 +83,7 @@ def _evaluate(table: Array, count: int, gain: float, omega: float) -> tuple[floa
     distance = 1 / math.sqrt(nearest)
     level = math.log(abs(value))
     angle = math.atan2(value.imag if 0 < omega < math.pi else 0.0, value.real)
-    noise = 8 * EPSILON * (count + 1) * (1 + omega / distance)
+    noise = 8 * EPSILON * factors * (1 + omega / distance)
     gain_bend, phase_bend = 2.25 * gain_bend, 2.25 * phase_bend
     return level, angle, gain_slope, phase_slope, gain_bend, phase_bend, distance / 3, noise
 
@@ -83,7 +105,7 @@ def _refine(
     """Find the crossing in a bracket by Newton's method; ``sign`` is the value at ``low``."""
     omega = (low + high) / 2
     for _ in range(100):
-        point = _evaluate(table, count, gain, omega)
+        point = evaluate_loop(table, count, gain, omega)
         if point[kind] * sign > 0:
             low = omega
         else:
@@ -96,7 +118,7 @@ def _refine(
 
 
 @inner
-def _first_frequency(table: Array, count: int, gain: float) -> float:
+def first_frequency(table: Array, count: int, gain: float) -> float:
     """Return 0 or, with roots at z = 1, a frequency below which they allow no crossing."""
     power, others = 0.0, 1.0
     for i in range(count):
@@ -110,7 +132,7 @@ def _first_frequency(table: Array, count: int, gain: float) -> float:
     # Below 1 / (4 others), |L| is monotonic and arg L stays near a multiple of 90°. For an even
     # power that can be 180° itself, so start where arg L is linear to working precision.
     omega = (0.25 if power % 2 else 1e-6) / others
-    while _evaluate(table, count, gain, omega)[GAIN] * power > -1e-3 and omega > 1e-140:
+    while evaluate_loop(table, count, gain, omega)[GAIN] * power > -1e-3 and omega > 1e-140:
         omega /= 8
     return omega
 
@@ -129,17 +151,17 @@ def _record(found: Array, kind: int, omega: float, point: tuple[float, ...]) -> 
 @inner
 def _walk(table: Array, count: int, gain: float, found: Array, last: Array) -> None:
     """Search one loop. ``last[kind]`` is the latest frequency and value with a definite sign."""
-    omega = _first_frequency(table, count, gain)
+    omega = first_frequency(table, count, gain)
     last[GAIN, 1] = last[PHASE, 1] = 0.0
     while True:
-        point = _evaluate(table, count, gain, omega)
+        point = evaluate_loop(table, count, gain, omega)
         for kind in range(2):
             value, before = point[kind], last[kind, 1]
             if abs(value) > point[7]:
                 # A step turns L by at most 1.5 rad: more is a wrap, or a root on the circle.
                 if value * before < 0 and (kind == GAIN or abs(value - before) < 1.6):
                     root = _refine(table, count, gain, kind, last[kind, 0], omega, before)
-                    there = _evaluate(table, count, gain, root)
+                    there = evaluate_loop(table, count, gain, root)
                     _record(found, kind, root, there)
                     if max(abs(there[1 - kind]), abs(point[1 - kind])) <= there[7] + point[7]:
                         _record(found, 1 - kind, root, there)  # L = -1 in a band of crossings
@@ -169,10 +191,6 @@ def find_crossings(
     """
     table, last = np.empty((zeros.shape[1] + poles.shape[1], 5)), np.empty((2, 2))
     for draw in range(len(gain)):
-        count = np.int64(0).item()  # a literal 0 would compile _add_root twice
-        for i in range(zeros.shape[1]):
-            count = _add_root(table, count, zeros[draw, i], 1.0)
-        for i in range(poles.shape[1]):
-            count = _add_root(table, count, poles[draw, i], -1.0)
+        count = fill_table(table, zeros[draw], poles[draw])
         if gain[draw] != 0:
             _walk(table, count, gain[draw], found[draw], last)

@@ -95,6 +95,7 @@ RESULTS = {
     **on_plant(bs.compute_log_likelihood),
     **on_plant(bs.forecast, u=np.ones((2, 3))),
     **on_plant(control.margins, CONTROLLER, input=NAMES[1], all_crossings=True),
+    **on_plant(control.closed_loop, CONTROLLER, input=NAMES[1]),
     **on_plant(control.frequency_response),
     **on_plant(control.poles),
     **on_plant(control.zeros),
