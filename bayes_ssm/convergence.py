@@ -6,8 +6,12 @@ import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph import Variable
 
+from .distributions.box_jenkins import BoxJenkinsRV
 from .graph import observation, stack_draws
+from .identification.spectra import spectra
+from .plants import searched_record
 from .results import CONVERGED
 
 # The thresholds of Vehtari et al. (2021).
@@ -18,6 +22,11 @@ _FREQUENCIES = np.array([0.05, 0.2, 0.45, 0.7, 1.0, 1.4, 2.2])
 
 def identified_draws(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Return the free variables, with spectra in place of those that depend on the state basis."""
+    if (record := searched_record(model)) is not None:
+        free = BoxJenkinsRV.unpack(record.owner.inputs)[:2]
+        others = [x.name for x in model.free_RVs if x not in free and x.name in posterior]
+        stored = all(x.name in posterior for x in free)
+        return posterior[others].merge(_plant_spectra(model, record, posterior) if stored else {})
     arbitrary = [rv for rv in model.free_RVs if getattr(rv.tag, "basis_dependent", False)]
     names = [getattr(x.tag, "identified_as", x.name) for x in model.free_RVs if x not in arbitrary]
     names = [name for name in names if name in posterior]
@@ -33,15 +42,38 @@ def _spectra(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Return the log gain from each input, and the log noise spectrum, of each output."""
     matrices = stack_draws(model, posterior, observation(model).system[:7])
     A, B, C, D, Q, S, R = (matrix[:, :, 0] for matrix in matrices)
-    gains, spectra = [], []
+    gains, noise = [], []
     for z in np.exp(1j * _FREQUENCIES):
         seen = np.linalg.solve((z * np.eye(A.shape[-1]) - A).mT, C.mT).mT  # C (zI - A)⁻¹
         gains.append(abs(seen @ B + D))
         spectrum = seen @ Q @ seen.conj().mT + 2 * seen @ S + R
-        spectra.append(np.diagonal(spectrum, axis1=-2, axis2=-1).real)
+        noise.append(np.diagonal(spectrum, axis1=-2, axis2=-1).real)
     dims = ("frequency", "chain", "draw", "spectrum_output", "spectrum_input")
-    found = {"noise_spectrum": (dims[:4], spectra), "frequency_response": (dims, gains)}
+    found = {"noise_spectrum": (dims[:4], noise), "frequency_response": (dims, gains)}
     return xr.Dataset({name: value for name, value in found.items() if np.size(value[1])})
+
+
+def _plant_spectra(model: pm.Model, record: Variable, posterior: xr.Dataset) -> xr.Dataset:
+    """Return the gain, the phase and the noise spectrum over the band that the record covers."""
+    parts = BoxJenkinsRV.unpack(record.owner.inputs)
+    structures, coefficients, settings = stack_draws(model, posterior, parts[:3])
+    frequencies = np.geomspace(min(4 * np.pi / parts.u.type.shape[1], 0.2), 2.0, len(_FREQUENCIES))
+    leading, inputs = structures.shape[:3], parts.u.type.shape[2]
+    responses = np.empty((*leading, len(frequencies), inputs), complex)
+    noise = np.empty(responses.shape[:-1])
+    for at in np.ndindex(leading):
+        responses[at], noise[at] = spectra(
+            structures[at], coefficients[at], settings[at][0], frequencies
+        )
+    centre = np.sign(responses).mean(axis=(0, 1))
+    dims = ("chain", "draw", "spectrum_output", "frequency", "spectrum_input")
+    return xr.Dataset(
+        {
+            "frequency_response": (dims, abs(responses)),
+            "phase": (dims, np.angle(responses * centre.conj())),
+            "noise_spectrum": (dims[:4], noise),
+        }
+    )
 
 
 def diagnose(model: pm.Model, idata: xr.DataTree) -> str:

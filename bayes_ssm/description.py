@@ -13,9 +13,14 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from . import graph
+from .distributions.box_jenkins import BoxJenkinsRV
+from .distributions.dead_time import dead_times
 from .distributions.exponential_family import ExponentialFamilyRV
 from .distributions.labels import RecordRV
 from .distributions.linear_gaussian import LinearGaussianRV
+from .distributions.plant_priors import CoefficientsRV, StructureRV
+from .plant_description import EQUATIONS, describe_findings, describe_prior
+from .plants import searched_record
 
 # The arguments of the graph's node, where they are not the first ones of ``dist``.
 _ARGUMENTS = {
@@ -60,6 +65,8 @@ def describe(model: pm.Model) -> Description:
         sections[f"Equations{suffix}"] = [equations] if equations else _system(model, record)
         if isinstance(record.owner.op, LinearGaussianRV | ExponentialFamilyRV):
             sections[f"First state{suffix}"] = list(_start(model, record))
+    if (searched := searched_record(model)) is not None:
+        sections |= describe_findings(model, searched)
     others = [rv for rv in model.observed_RVs if rv not in records]
     sections["Observations"] = [_distribution(model, rv) for rv in others]
     sections["Priors"] = [_distribution(model, rv) for rv in model.free_RVs]
@@ -87,11 +94,15 @@ def _data(model: pm.Model, record: Variable) -> str:
         text = f"{record.name}: {len(y)} series within {first} to {last}, {seen} observed values"
     for kind, names in (("outputs", labels.output), ("inputs", labels.input)):
         text += f"\n{kind}: {', '.join(map(str, names))}" if names else ""
+    if any(delays := dead_times(record)):
+        text += f"\ndelay of each input, in samples: {', '.join(map(str, delays))}"
     return text
 
 
 def _system(model: pm.Model, record: Variable) -> list[str]:
     op = record.owner.op
+    if isinstance(op, BoxJenkinsRV):
+        return EQUATIONS
     if not isinstance(op, LinearGaussianRV | ExponentialFamilyRV):
         return [f"{record.name} ~ {_family(record)}: {_function(model, record)}"]
     system = op.unpack(record.owner.inputs)[0]
@@ -175,6 +186,8 @@ def _arguments(rv: Variable) -> list[tuple[str | None, Any]]:
 
 def _distribution(model: pm.Model, rv: Variable) -> str:
     """A variable's ``tag.prior``, a family and a dict of arguments, overrides its graph."""
+    if isinstance(rv.owner.op, StructureRV | CoefficientsRV):
+        return "\n".join(describe_prior(rv))
     family, given = getattr(rv.tag, "prior", (_family(rv), None))
     inline, below = [], []
     for position, (name, value) in enumerate(given.items() if given else _arguments(rv), 1):

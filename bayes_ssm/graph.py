@@ -18,8 +18,11 @@ from pytensor.tensor.blockwise import Blockwise
 from .batches import openings
 from .distributions.arx import ARXRV
 from .distributions.batch import BatchRV
+from .distributions.box_jenkins import BoxJenkinsRV, system_of
+from .distributions.dead_time import dead_times, with_dead_time
 from .distributions.labels import Labels, RecordRV
 from .distributions.linear_gaussian import LinearGaussianRV
+from .identification.realisation import Block, blocks_for
 from .intake.posteriors import match_posterior
 from .kernels.compiler import Array, Mask
 from .kernels.system import System
@@ -115,11 +118,12 @@ def observation(model: pm.Model, var_name: str | None = None) -> Observation:
         raise ValueError("the series do not share one system that is constant in time")
     time = np.arange(len(labels.time))
     inside = (spans.data[:, :1] <= time) & (time < spans.data[:, 1:])
+    drive = u.data if hasattr(u, "data") else u.eval(mode=NUMPY)
     shared = System._make([*(x[0] for x in system[:11]), *system[11:]])
     return Observation(
         variable,
         remembered(variable, "shared", lambda: shared),
-        pt.constant(u.data[inside] if labels.input else u.data[0]),
+        pt.constant(drive[inside] if labels.input else drive[0]),
         records.data[inside].reshape(-1, len(labels.output)),
         labels,
         openings(spans.data),
@@ -233,9 +237,21 @@ def stack_draws(model: pm.Model, posterior: xr.Dataset, outputs: Sequence[Variab
     ]
 
 
+def box_jenkins_system(
+    model: pm.Model, variable: Variable, posterior: xr.Dataset, first_inputs: Array
+) -> tuple[System, tuple[Block, ...]]:
+    """Return a system with room for the structure of every draw, and where each output's states are.
+
+    ``first_inputs`` is u[0], of one experiment or of each.
+    """
+    parts = BoxJenkinsRV.unpack(variable.owner.inputs)
+    blocks = blocks_for(stack_draws(model, posterior, [parts.structures])[0])
+    return system_of(parts, blocks, pt.constant(first_inputs)), blocks
+
+
 def plant_draws(model: pm.Model, idata: Any) -> xr.Dataset:
     """Return A, B, C and D in each draw, with the sample time in ``attrs["dt"]``."""
-    variable = find_variable(model, (LinearGaussianRV, BatchRV, ARXRV))
+    variable = find_variable(model, (LinearGaussianRV, BatchRV, ARXRV, BoxJenkinsRV))
     posterior = posterior_of(idata)
     op, labels = variable.owner.op, variable.owner.op.labels
     dims = {
@@ -248,12 +264,21 @@ def plant_draws(model: pm.Model, idata: Any) -> xr.Dataset:
         [theta] = stack_draws(model, posterior, [op.unpack(variable.owner.inputs).theta])
         values = op.design.realise(theta)
         labels = labels._replace(state=tuple(range(values[0].shape[-1])))
+    elif isinstance(op, BoxJenkinsRV):
+        system, blocks = box_jenkins_system(model, variable, posterior, np.zeros(len(labels.input)))
+        kept = np.concatenate([block.plant for block in blocks])
+        A, B, C, D = (matrix[0] for matrix in system[:4])
+        values = stack_draws(model, posterior, [A[kept][:, kept], B[kept], C[:, kept], D])
+        labels = labels._replace(state=tuple(range(len(kept))))
     else:
         system = observation(model).system
         for name, matrix in zip(dims, system, strict=False):
             if shape_of(matrix)[0] > 1:
                 raise ValueError(f"{name} varies in time, so the model has no transfer function")
         values = [x[:, :, 0] for x in stack_draws(model, posterior, system[:4])]
+        if any(delays := dead_times(variable)):
+            values = with_dead_time(values, delays)
+            labels = labels._replace(state=tuple(range(values[0].shape[-1])))
     return xr.Dataset(
         {name: (("chain", "draw", *dims[name]), x) for name, x in zip(dims, values, strict=True)},
         {

@@ -19,12 +19,14 @@ from .progress import compile_notice
 from .results import CONVERGED, log, stamped
 from .steps.gibbs import GibbsStep
 from .steps.particle import ParticleStep
+from .steps.plant import PlantStep
 from .structure import with_structure
 from .templates import repeatable
 from .verbs.markov import report_empty_states
 
 # A random walk needs more draws than NUTS to pass the same checks.
 _PARTICLE_DRAWS = 4000
+_STEPS = ParticleStep, GibbsStep, PlantStep
 
 
 def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
@@ -92,8 +94,7 @@ def is_all_nuts(model: pm.Model) -> bool:
 def _own_steps(model: pm.Model) -> list[type | None]:
     """Return the step of ours that each free variable goes to, or None."""
     return [
-        next((step for step in (ParticleStep, GibbsStep) if step.competence(rv, True)), None)
-        for rv in model.free_RVs
+        next((step for step in _STEPS if step.competence(rv, True)), None) for rv in model.free_RVs
     ]
 
 

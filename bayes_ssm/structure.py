@@ -17,6 +17,8 @@ from pytensor.graph.basic import Constant
 
 from .distributions.arx import ARXRV
 from .distributions.batch import BatchRV
+from .distributions.box_jenkins import BoxJenkinsRV
+from .distributions.dead_time import dead_times
 from .distributions.exponential_family import ExponentialFamilyRV
 from .distributions.linear_gaussian import LinearGaussianRV
 from .distributions.markov import HiddenMarkovRV
@@ -31,6 +33,8 @@ def _of_record(record: Variable) -> dict[str, Any]:
     op, inputs = record.owner.op, record.owner.inputs
     if isinstance(op, HiddenMarkovRV):
         return {"family": f"hidden Markov ({', '.join(op.emission.names)})"}
+    if isinstance(op, BoxJenkinsRV):
+        return {"family": "Box-Jenkins"}
     if isinstance(op, ARXRV):
         design = op.design
         return {"family": "ARX", "(na, nb, delay)": [design.na, design.nb, design.delay]}
@@ -46,6 +50,9 @@ def _of_record(record: Variable) -> dict[str, Any]:
         "number of states": len(states),
         "list of lagged responses": list(feedback.lags) if feedback else [],
     }
+    if op.labels.input:
+        delays = dead_times(record)
+        found["delay"] = list(delays) if any(delays) else 0
     if op.labels.components:
         found["number of seasonal waves"] = sum(bool(_WAVE.search(str(x))) for x in states)
         # This tells apart seasons of different periods that are cut to as many waves.

@@ -11,6 +11,7 @@ from .linear_system import linear_system
 from .noisy_ar1 import noisy_ar1
 from .nonlinear_benchmark import nonlinear_benchmark
 from .normal_mean import normal_mean
+from .plant import plant
 from .pooled_structural import pooled_structural
 from .stochastic_volatility import stochastic_volatility
 from .structural import dynamic_regression, local_level, local_linear_trend, structural
@@ -32,6 +33,7 @@ __all__ = [
     "noisy_ar1",
     "nonlinear_benchmark",
     "normal_mean",
+    "plant",
     "pooled_structural",
     "seir",
     "sir",

@@ -12,6 +12,7 @@ from ..graph import observation
 from ..intake import read_count
 from ..kernels.compiler import Array
 from ..kernels.system import System
+from ..plants import searched_record
 from ..progress import progress
 from ..results import CONVERGED, log, stamped
 from ..statespace import RandomSeed
@@ -19,6 +20,7 @@ from ..templates import repeatable
 from ..verbs.markov import report_empty_states
 from .baum_welch import baum_welch, is_hidden_markov
 from .gaussian_em import check_applicable, em_step
+from .likeliest_plant import likeliest_plant
 from .noisy_search import WITHIN_NOISE, is_noisy, search
 from .optimiser import Optimum, by_differences, judge, maximise, natural_steps
 from .parameters import Parameters
@@ -69,6 +71,8 @@ def empirical_bayes(
         ``empty_states``.
     """
     model = pm.modelcontext(model)
+    if (record := searched_record(model)) is not None:
+        return likeliest_plant(model, record, method, progressbar)
     parameters, starts = Parameters(model), read_count(starts, "starts")
     criteria, rng = (
         smoothing_criteria(parameters, method, smoother),

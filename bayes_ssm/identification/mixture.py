@@ -1,6 +1,5 @@
 """The mixture that guides the sampler of one output, from the modes that the search found."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np

@@ -1,10 +1,12 @@
 """The prior of one output of a Box-Jenkins model: over structures, and over θ given one."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels import polynomials as slots
+from ..kernels.box_jenkins import Record
 from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import EDGE_POLES, MOST_NOISE_TERMS, MOST_POLES, MOST_TERMS
 
@@ -14,6 +16,8 @@ _EDGE_ODDS = (0.8, 0.12, 0.02, 0.04, 0.02)
 _POLE_ODDS, _NOISE_ODDS = 0.6, 0.4
 _DRIFT_ODDS = 0.1
 _LONGEST_DELAY = 500
+# As a share of the sd of y. It lets a simulation without noise be fitted.
+_LEAST_SIGMA = 1e-5
 
 
 class Prior(NamedTuple):
@@ -91,3 +95,30 @@ def normal_prior(output_scale: float, input_scales: Array) -> tuple[Array, Array
     moments[slots.SCALE_SLOTS :, 0] = size - np.log(input_scales) - 1.5
     moments[slots.SCALE_SLOTS :, 1] = 2.5
     return moments[:, 0].copy(), moments[:, 1].copy()
+
+
+def _output_scale(record: Record) -> float:
+    """Return the sd of the output about the mean of each experiment."""
+    pieces = (record.y[first:stop] for first, stop in pairwise(record.bounds))
+    return float(np.nanstd(np.concatenate([piece - np.nanmean(piece) for piece in pieces])))
+
+
+def settings_for(record: Record) -> tuple[float, float]:
+    """Return the least σ, and the prior sd of a slope: one sd of y over the longest experiment."""
+    scale = _output_scale(record)
+    return _LEAST_SIGMA * scale, scale / np.diff(record.bounds).max()
+
+
+def default_prior(record: Record, order: int | None, delays: list[int | None]) -> Prior:
+    """Return the prior, which follows the scale of the record. None is an unknown order or delay."""
+    steps, input_scales = int(np.diff(record.bounds).max()), np.sqrt(np.mean(record.u**2, axis=1))
+    moments = normal_prior(_output_scale(record), input_scales)
+    return Prior(form_table(order), noise_table(), delay_table(delays, steps), *moments)
+
+
+def with_terms(prior: Prior) -> Prior:
+    """Return the prior with the slots of B after those of θ. They are standard normal."""
+    count = len(prior.delays) * MOST_TERMS
+    return prior._replace(
+        mean=np.r_[prior.mean, np.zeros(count)], sd=np.r_[prior.sd, np.ones(count)]
+    )

@@ -5,7 +5,7 @@ expanded has its neighbours fitted, until none is left near the top (Madigan and
 """
 
 from collections.abc import Callable, Iterator
-from itertools import chain, product
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +48,9 @@ class Search:
         """Return the modes, the best first."""
         return sorted(self.modes.values(), key=lambda mode: -mode.evidence)
 
-    def run(self, starts: list[Proposal]) -> list[Mode]:
-        """Search from rough models and from ``starts``, and return the modes in the window."""
-        for proposal in chain(starts, self._rough_models()):
+    def run(self) -> list[Mode]:
+        """Search from rough models, and return the modes in the window."""
+        for proposal in self._rough_models():
             self._fit(*proposal, floor=-np.inf)
         if not self.modes:
             raise ValueError("No model gives the record a finite likelihood: check y and u.")
@@ -69,12 +69,15 @@ class Search:
             top, idle = max(top, mode.evidence), idle + 1
             if ranked[0].evidence > top + 1:
                 idle = 0
-            queue = queue or [
-                other
-                for other in ranked
-                if other.evidence > ranked[0].evidence - _EXPANDED
-                and other.evidence > expanded.get(other.structure.tobytes(), -np.inf) + 1
-            ][:1]
+            queue = (
+                queue
+                or [
+                    other
+                    for other in ranked
+                    if other.evidence > ranked[0].evidence - _EXPANDED
+                    and other.evidence > expanded.get(other.structure.tobytes(), -np.inf) + 1
+                ][:1]
+            )
         self._fill_in_delays()
         return self._window()
 

@@ -3,6 +3,7 @@
 from . import (
     arx,  # noqa: F401
     batch,  # noqa: F401
+    box_jenkins,  # noqa: F401
     epidemic,  # noqa: F401
     exponential_family,  # noqa: F401
     gaussian,  # noqa: F401  (registers its Fit)

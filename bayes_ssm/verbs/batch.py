@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pytensor.graph import Variable
 
 from .. import recursions
 from ..batches import by_name, is_batch
 from ..distributions.batch import BatchRV
+from ..distributions.dead_time import dead_times, delayed, logged_inputs
 from ..graph import NUMPY, chosen_series
 from ..kernels.compiler import Array
 from ..kernels.system import System
@@ -33,9 +35,9 @@ class BatchFit(GaussianFit, op=BatchRV):
     """
 
     def _read(self, var_name: str | None) -> None:
-        self.system, self.u, spans, records = BatchRV.unpack(self.variable.owner.inputs)
-        self.outputs = [*self.system, self.u]
-        self.all_labels = self.labels = self.variable.owner.op.labels
+        self.labels = self.variable.owner.op.labels
+        self.system, self.u, spans, records = self._unpack()
+        self.outputs, self.all_labels = [*self.system, self.u], self.labels
         self.records = records.data.reshape(*records.data.shape[:2], -1)
         self.spans, self.is_vector = spans.data, records.ndim == 2
         self.only = chosen_series(self.variable, var_name)
@@ -47,6 +49,9 @@ class BatchFit(GaussianFit, op=BatchRV):
                 self.records[self.only, rows],
                 self.labels.at(self.labels.time[rows]),
             )
+
+    def _unpack(self) -> tuple[System, Variable, Variable, Variable]:
+        return BatchRV.unpack(self.variable.owner.inputs)
 
     def _gather(
         self, results: Sequence[Sequence[Array]], rows: list[Any], length: int
@@ -99,10 +104,14 @@ class BatchFit(GaussianFit, op=BatchRV):
         pasts = {s: times[slice(*self.spans[s])] for s in self.members}
         inputs: dict[int, Array] = {}
         if self.labels.input:
-            known, ahead = self.u.eval(mode=NUMPY), given.pop("u", None)
+            known, ahead = logged_inputs(self.u).eval(mode=NUMPY), given.pop("u", None)
+            delays = dead_times(self.variable)
             for s, past in pasts.items():
-                both = known[s, slice(*self.spans[s])], self._future_inputs(ahead, s, past, steps)
-                inputs[s] = np.vstack(both)
+                start, stop = self.spans[s]
+                later = self._future_inputs(ahead, s, past, steps)
+                inputs[s] = delayed(
+                    np.vstack([known[s, start : stop + max(delays)], later]), delays
+                )
         data = Future(times, steps, given).extend(self.model, self.variable, self.outputs, axis=1)
         horizons = [continue_index(past, steps) for past in pasts.values()]
         time = reduce(lambda all, own: all if all.equals(own) else all.union(own), horizons)

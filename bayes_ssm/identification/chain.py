@@ -1,0 +1,45 @@
+"""One Markov chain for one output, which finds out in tuning how many moves a draw needs."""
+
+import numpy as np
+
+from ..kernels.box_jenkins import regress, solve_terms
+from ..kernels.box_jenkins_chain import draw_from, log_ratio, run_chain
+from ..kernels.box_jenkins_record import term_slots
+from ..kernels.compiler import Array, Indices
+from ..kernels.polynomials import used_slots
+from .findings import Findings
+
+_FEWEST_MOVES, _MOST_MOVES = 8, 120
+
+
+class Chain:
+    """It starts at a draw from the mixture, so chains start apart."""
+
+    def __init__(self, findings: Findings, tune: int, rng: np.random.Generator) -> None:
+        self.target, self.mixture, self.rng = findings.target, findings.mixture, rng
+        self.moves, self.acceptance = 2 * _FEWEST_MOVES, np.nan
+        self._tune, self._accepted = tune, []
+        c = int(rng.choice(len(self.mixture.weights), p=self.mixture.weights))
+        theta = draw_from(self.mixture, c, rng.normal(size=len(self.target.mean)))
+        if not log_ratio(self.target, self.mixture, c, theta) > -np.inf:
+            same = (self.mixture.structures == findings.best.structure).all(axis=1)
+            c, theta = int(same.argmax()), findings.best.theta
+        self.place: tuple[int, Array] = c, theta
+
+    def advance(self) -> tuple[Indices, Indices, Array]:
+        """Move on, and return the structure, the slots that it uses, and their values."""
+        uniforms = self.rng.random((self.moves + 1, 3))
+        normals = self.rng.normal(size=(self.moves + 1, len(self.target.mean)))
+        c, theta, self.acceptance = run_chain(
+            self.target, self.mixture, *self.place, uniforms, normals
+        )
+        self.place = c, theta
+        if len(self._accepted) < self._tune:
+            self._accepted.append(self.acceptance)
+            share = max(np.mean(self._accepted), 0.01)
+            self.moves = int(np.clip(3.5 / share**3, _FEWEST_MOVES, _MOST_MOVES))
+        structure = self.mixture.structures[c]
+        triangle = regress(self.target.record, structure, theta).triangle
+        terms = solve_terms(triangle, self.rng.normal(size=len(triangle)))
+        used = used_slots(structure)
+        return structure, np.r_[used, term_slots(structure)], np.r_[theta[used], terms]

@@ -1,0 +1,24 @@
+"""The frequency response and the noise spectrum, which mean the same in every structure."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels import polynomials as slots
+from ..kernels.compiler import Array, Indices
+from ..kernels.polynomials import dynamics
+from .realisation import numerators
+
+
+def spectra(
+    structure: Indices, coefficients: Array, floor: float, frequencies: Array
+) -> tuple[NDArray[np.complex128], Array]:
+    """Return one output's response (frequency, input), and the spectrum of its noise."""
+    model = dynamics(structure, coefficients, floor)
+    lags = np.exp(-1j * np.outer(frequencies, np.arange(slots.MOST_TERMS + 1)))
+    F, N, C, D = (lags[:, : len(polynomial)] @ polynomial for polynomial in model[:4])
+    B = (
+        lags[:, 1 : 1 + structure[slots.TERMS]]
+        @ numerators(structure, coefficients, model.scales).T
+    )
+    waiting = np.exp(-1j * np.outer(frequencies, structure[slots.DELAYS :]))
+    return B * waiting / F[:, None], abs(model.sigma * N * C / (F * D)) ** 2

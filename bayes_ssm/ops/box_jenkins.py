@@ -1,0 +1,49 @@
+"""The Box-Jenkins likelihood, its simulator and its state-space matrices as PyTensor Ops."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Op, Variable
+
+from ..identification.realisation import Block, realise
+from ..kernels.box_jenkins_record import log_density, simulate
+from ..kernels.compiler import Array
+from .kernel_op import KernelOp
+
+
+class BoxJenkinsLogDensity(KernelOp):
+    """log p(y) with the states integrated out. It has no gradient, as its sampler needs none."""
+
+    kernel = log_density
+
+    def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
+        return [pt.TensorType("float64", (1,))]
+
+
+class BoxJenkinsSimulate(KernelOp):
+    """Records as a function of standard normal numbers."""
+
+    kernel = simulate
+
+    def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
+        return [pt.dtensor3]
+
+
+class Realise(Op):
+    """The matrices of `Realisation`, from the structures, the coefficients and the settings."""
+
+    __props__ = ("blocks",)
+    gufunc_signature = "(p,e),(p,k),(p,s)->(n,n),(n,m),(n,p),(p,p),(n,n)"
+
+    def __init__(self, blocks: tuple[Block, ...]) -> None:
+        self.blocks = blocks
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [pt.dmatrix() for _ in range(5)])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
+        structures, coefficients, settings = (np.require(x, requirements="CW") for x in inputs)
+        matrices = realise(self.blocks, structures, coefficients, settings)
+        for cell, matrix in zip(outputs, matrices, strict=True):
+            cell[0] = matrix

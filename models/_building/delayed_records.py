@@ -1,0 +1,119 @@
+"""The experiments that ``linear_system`` is given, and the dead times of their inputs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from pytensor.graph import Variable
+
+from bayes_ssm.batches import Batch, is_batch, openings, read_batch, read_batch_inputs
+from bayes_ssm.distributions.batch import observe_batch
+from bayes_ssm.distributions.dead_time import DeadTime, Delays, delayed
+from bayes_ssm.distributions.labels import register_record
+from bayes_ssm.distributions.linear_gaussian import LinearGaussian, LinearGaussianRV, read_record
+from bayes_ssm.intake import Series, read_count, read_regressors, read_series
+from bayes_ssm.kernels.compiler import Array, Indices, Mask
+from bayes_ssm.statespace import StateSpace
+
+type Delay = int | Sequence[int] | Indices | Mapping[str, int]
+
+
+@dataclass(frozen=True, eq=False)
+class Experiments:
+    """The records as they were logged. One record alone is held as a batch of one."""
+
+    y: Batch
+    u: Batch | None
+    delays: Delays
+    is_single: bool
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, if there are any."""
+        return () if self.u is None else self.u.first.columns
+
+    @property
+    def longest_delay(self) -> int:
+        """The number of outputs that each experiment loses."""
+        return max(self.delays, default=0)
+
+    def arrays(self) -> tuple[Array, Array, Mask]:
+        """Return y and u, one experiment after another, and a mark on the first row of each."""
+        y = self.y.joined().values
+        u = np.zeros((len(y), 0)) if self.u is None else self.u.joined().values
+        return y, u, openings(self.y.spans)
+
+    def aligned(self) -> "Experiments":
+        """Return the records of y[t] and u[t - delay], from the first t at which all are known."""
+        if self.u is None or not (lost := self.longest_delay):
+            return self
+        index, spans = self.y.index[lost:], self.y.spans - [0, lost]
+
+        def later(series: Series, values: Array) -> Series:
+            return replace(series, values=values.copy(), index=series.index[lost:], rows=None)
+
+        y = {key: later(x, x.values[lost:]) for key, x in self.y.members.items()}
+        u = {key: later(x, delayed(x.values, self.delays)) for key, x in self.u.members.items()}
+        no_delays = (0,) * len(self.delays)
+        return replace(self, y=Batch(y, index, spans), u=Batch(u, index, spans), delays=no_delays)
+
+    def observe(self, name: str, system: StateSpace, dt: float) -> Variable:
+        """Add the records to the current model, as the outputs of this system."""
+        y, u = (aligned := self.aligned()).y, aligned.u
+        if self.u is None or not self.longest_delay:
+            if self.is_single:
+                return LinearGaussian(name, system, u and u.first, observed=y.first, dt=dt)
+            return LinearGaussian(name, system, u, observed=y, dt=dt)
+        if not self.is_single:
+            drive = DeadTime(self.delays)(self.u.padded(0.0))
+            return observe_batch(name, system, u, y, dt, None, drive)
+        drive = DeadTime(self.delays)(self.u.first.values)
+        _, record, labels = read_record(system, u and u.first, y.first, None, dt)
+        variable = LinearGaussianRV.rv_op(system._system, drive, record, labels=labels, size=None)
+        return register_record(variable, name, True, None)
+
+
+def read_experiments(y: object, u: object, delay: Delay) -> Experiments:
+    """Read one experiment or several, and the dead time of each input."""
+    if is_single := not is_batch(y):
+        series = read_series(y, "y")
+        outputs = _alone(series)
+        inputs = None if u is None else _alone(read_regressors(u, "u", like=series))
+    else:
+        outputs = read_batch(y, "y")
+        inputs = None if u is None else read_batch_inputs(u, "u", outputs)
+    delays = read_delays(delay, () if inputs is None else inputs.first.columns)
+    shortest = min(map(len, outputs.members.values()))
+    if max(delays, default=0) >= shortest:
+        raise ValueError(
+            f"a delay of {max(delays)} samples leaves nothing of a record of {shortest} rows"
+        )
+    return Experiments(outputs, inputs, delays, is_single)
+
+
+def _alone(series: Series) -> Batch:
+    return Batch({0: series}, series.index, np.array([[0, len(series)]]))
+
+
+def read_delays(delay: object, names: tuple[str, ...]) -> Delays:
+    """Read a dead time for each input: one for all, a list, or a dict whose default is 0."""
+    if isinstance(delay, pd.Series) and not isinstance(delay.index, pd.RangeIndex):
+        delay = delay.to_dict()
+    if isinstance(delay, Mapping):
+        by_name = {str(name): value for name, value in delay.items()}
+        if unknown := [name for name in by_name if name not in names]:
+            raise ValueError(f"delay names {unknown}, but the inputs are {list(names)}")
+        delay = [by_name.get(name, 0) for name in names]
+    if isinstance(delay, np.ndarray | pd.Series):
+        delay = delay.tolist()
+    if not isinstance(delay, list | tuple | range):
+        samples = read_count(delay, "delay, in samples,", 0)
+        if samples and not names:
+            raise ValueError("delay needs an input u")
+        return (samples,) * len(names)
+    if len(delay) != len(names):
+        raise ValueError(
+            f"delay has {len(delay)} value(s), but there are {len(names)} input(s): {list(names)}"
+        )
+    return tuple(read_count(value, "delay, in samples,", 0) for value in delay)
