@@ -4,6 +4,8 @@
     y[t]   = C x[t] + D u[t] + d + e[t]        Γ = [[A, B, c], [C, D, d]]
     Π ~ inverse Wishart(ℓ, Λ)                  Γ | Π ~ matrix normal(M, Π, V⁻¹)
 
+With dead time u[t - delay] stands for u[t], and with no feedthrough Γ is conditioned on D = 0.
+
 >>> model = linear_system(y, u, order=4)
 >>> idata = bs.sample(model, random_seed=1)
 >>> bs.control.margins(model, idata, controller=([1, -0.85], [1, -1]))
@@ -17,15 +19,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from bayes_ssm.batches import Batch, is_batch, openings, read_batch, read_batch_inputs
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
+from bayes_ssm.distributions.dead_time import Delays
 from bayes_ssm.distributions.mniw import MNIW, declare_pair
 from bayes_ssm.estimation.identification import Setup, scale_record, set_up
-from bayes_ssm.intake import Series, read_count, read_regressors, read_series
-from bayes_ssm.kernels.compiler import Mask
+from bayes_ssm.intake import Series, read_count
+from bayes_ssm.intake.closed_loop import warn_of_feedback
 from bayes_ssm.statespace import StateSpace
 
 from ._building import innovation_form
+from ._building.delayed_records import Delay, read_experiments
 
 _DIMS = {
     "A": ("state", "state_aux"),
@@ -47,6 +49,8 @@ def linear_system(
     prior: MNIW | None = None,
     stable: bool = False,
     offset: bool = True,
+    delay: Delay = 0,
+    feedthrough: bool = True,
 ) -> pm.Model:
     """Model an input/output record as a linear system of a given order.
 
@@ -72,6 +76,12 @@ def linear_system(
         Whether to rule out systems with a pole on or outside the unit circle.
     offset : bool
         Whether to estimate c and d, so that the record need not be centred.
+    delay : int, or a list or a dict by name with one for each input
+        The dead time in samples: the system is driven by u[t - delay]. The first max(delay)
+        outputs answer to inputs from before the record, and are left out.
+    feedthrough : bool
+        Whether D is free. ``False`` fixes D = 0, as is right for a sampled plant and as a record
+        logged in closed loop needs. The first response then comes ``delay + 1`` samples late.
 
     Returns
     -------
@@ -80,6 +90,11 @@ def linear_system(
         ``B``, ``C``, ``D``, ``state_offset`` and ``output_offset``. The state basis is not
         identified, so only functions such as the poles and the frequency response converge.
         The innovation form has the same variables, and ``K``; its ``coefficients`` are a vector.
+
+    Warns
+    -----
+    UserWarning
+        If the record shows feedback while D is free, or cannot identify the plant.
     """
     order = read_count(order, "order")
     if form not in ("full", "innovation"):
@@ -88,13 +103,18 @@ def linear_system(
         raise ValueError("prior is for form='full'; give the innovation form a pm.Potential")
     if prior is not None and not isinstance(prior, MNIW):
         raise TypeError(f"prior must be a bayes_ssm.MNIW, not {type(prior).__name__}")
-    y, u, opens = _read(y, u)
-    outputs, inputs = _joined(y), _joined(u)
-    _check_record(outputs, order, offset)
-    input_names = () if u is None else inputs.columns
+    if not isinstance(feedthrough, bool | np.bool_):
+        raise TypeError(f"feedthrough must be True or False, not {feedthrough!r}")
+    logged = read_experiments(y, u, delay)
+    aligned = logged.aligned()
+    outputs, (_, input_values, opens) = aligned.y.joined(), aligned.arrays()
+    _check_record(outputs, order, offset, logged.longest_delay)
+    input_names = logged.input_names
     n, m = order, len(input_names)
-    input_values = np.zeros((len(outputs), 0)) if u is None else inputs.values
     record = scale_record(outputs.values, input_values, n, offset, opens)
+    record = record._replace(feedthrough=bool(feedthrough) or not m)
+    direct = [j for j, samples in enumerate(logged.delays) if feedthrough and samples == 0]
+    warn_of_feedback(*logged.arrays(), input_names, direct, "feedthrough=False")
 
     responses = [*(f"x{i}[t+1]" for i in range(n)), *(f"{name}[t]" for name in outputs.columns)]
     coords = {
@@ -107,7 +127,8 @@ def linear_system(
     with pm.Model(coords=coords | ({"input": input_names} if m else {})) as model:
         if form == "full":
             setup = set_up(outputs.values, input_values, record, n, prior, offset, stable)
-            (blocks, Pi), first_cov = _declare_full(setup, input_names, offset), setup.first_cov
+            blocks, Pi = _declare_full(setup, input_names, offset, record.feedthrough)
+            first_cov = setup.first_cov
         else:
             blocks, Pi, first_cov = innovation_form.declare(record, n, offset, stable)
             Pi = pm.Deterministic("noise_cov", Pi, dims=("response", "response_aux"))
@@ -128,47 +149,34 @@ def linear_system(
             initial_mean=np.zeros(n),
             initial_cov=first_cov,
         )
-        observed = LinearGaussian("y", system, inputs=u, observed=y, dt=dt)
+        observed = logged.observe("y", system, dt)
     observed.owner.op.is_armax = form == "innovation" and len(outputs.columns) == 1
-    observed.tag.equations = _equations(bool(m), offset, stable, form)
+    observed.tag.equations = _equations(logged.delays, record.feedthrough, offset, stable, form)
     return model
 
 
-def _read(y: Any, u: Any) -> tuple[Any, Any, Mask | None]:
-    """Read one experiment or several, and in that case mark the first row of each."""
-    if is_batch(y):
-        batch = read_batch(y, "y")
-        inputs = None if u is None else read_batch_inputs(u, "u", batch)
-        return batch, inputs, openings(batch.spans)
-    series = read_series(y, "y")
-    return series, None if u is None else read_regressors(u, "u", like=series), None
-
-
-def _joined(record: Any) -> Series:
-    return record.joined() if isinstance(record, Batch) else record
-
-
-def _check_record(outputs: Series, order: int, offset: bool) -> None:
+def _check_record(outputs: Series, order: int, offset: bool, delay: int) -> None:
     if len(outputs.values) < 2 * order + 2:
-        raise ValueError(
-            f"y has {len(outputs.values)} rows, and order {order} needs at least {2 * order + 2}"
-        )
+        rows = f"{len(outputs.values)} rows" + (f" after a delay of {delay}" if delay else "")
+        raise ValueError(f"y has {rows}, and order {order} needs at least {2 * order + 2}")
     for name, column in zip(outputs.columns, outputs.values.T, strict=True):
         seen = column[~np.isnan(column)]
         if len(seen) < 2 or (np.ptp(seen) == 0 and (offset or seen[0] == 0)):
             raise ValueError(f"y must vary, but its column {name!r} is constant or missing")
 
 
-def _equations(inputs: bool, offset: bool, stable: bool, form: str) -> str:
-    used = True, inputs, offset
+def _equations(delays: Delays, feedthrough: bool, offset: bool, stable: bool, form: str) -> str:
+    used, u = (True, bool(delays), offset), "u[t - delay]" if any(delays) else "u[t]"
     lines, blocks = [], []
     for left, names, noise in (
         ("x[t+1]", ("A", "B", "state_offset"), "v[t]" if form == "full" else "K e[t]"),
         ("y[t]", ("C", "D", "output_offset"), "e[t]"),
     ):
-        terms = compress((f"{names[0]} x[t]", f"{names[1]} u[t]", names[2]), used)
+        terms = compress((f"{names[0]} x[t]", f"{names[1]} {u}", names[2]), used)
         lines.append(f"{left} = {' + '.join(terms)} + {noise}")
         blocks.append(f"[{', '.join(compress(names, used))}]")
+    if not feedthrough:
+        lines.append("D = 0, on which the prior is conditioned")
     if form == "full":
         lines += [f"coefficients = [{', '.join(blocks)}]", "(v[t], e[t]) ~ Normal(0, noise_cov)"]
     else:
@@ -176,7 +184,9 @@ def _equations(inputs: bool, offset: bool, stable: bool, form: str) -> str:
     return "\n".join(lines + ["Every pole lies inside the unit circle."] * stable)
 
 
-def _declare_full(setup: Setup, inputs: tuple[str, ...], offset: bool) -> tuple[list[Any], Any]:
+def _declare_full(
+    setup: Setup, inputs: tuple[str, ...], offset: bool, feedthrough: bool
+) -> tuple[list[Any], Any]:
     """Add Γ and Π to the model, and return the blocks of Γ, and Π."""
     n, m, (start, start_root) = len(setup.first_cov), len(inputs), setup.start
     regressors = [*(f"x{i}[t]" for i in range(n)), *(f"{name}[t]" for name in inputs)]
@@ -188,6 +198,7 @@ def _declare_full(setup: Setup, inputs: tuple[str, ...], offset: bool) -> tuple[
         setup.ell,
         dims=(("response", "regressor"), ("response", "response_aux")),
         start=(start, start_root @ start_root.T),
+        zero_block=None if feedthrough else np.s_[n:, n : n + m],
     )
     columns = setup.column_root @ setup.column_root.T
     Gamma.tag.prior = "MatrixNormal", {"M": setup.M, "rows": Pi, "columns": columns}

@@ -6,7 +6,7 @@ from pytensor.graph.traversal import ancestors
 
 from ..distributions.arx import ARXRV
 from ..distributions.batch import BatchRV
-from ..distributions.dead_time import split_dead_time
+from ..distributions.dead_time import dead_times, logged_inputs
 from ..distributions.linear_gaussian import LinearGaussianRV
 from ..graph import NUMPY, observed_values
 from ..intake.closed_loop import warn_of_feedback
@@ -14,7 +14,7 @@ from ..intake.closed_loop import warn_of_feedback
 
 def warn_if_unexcited(model: pm.Model) -> None:
     """Warn if a record of the model was logged in a loop that nothing outside it moved."""
-    for variable in model.observed_RVs:
+    for variable in model.observed_RVs if isinstance(model, pm.Model) else ():
         op = variable.owner.op
         if not (isinstance(op, ARXRV | BatchRV | LinearGaussianRV) and op.labels.input):
             continue
@@ -24,7 +24,7 @@ def warn_if_unexcited(model: pm.Model) -> None:
             warn_of_feedback(y, op.design.u, opens, names)
             continue
         _, drive, *rest = op.unpack(variable.owner.inputs)
-        logged, delays = split_dead_time(drive, len(names))
+        logged, delays = logged_inputs(drive), dead_times(variable)
         if not set(ancestors([logged])).isdisjoint(model.basic_RVs):
             continue  # these inputs are no data
         u = logged.data if hasattr(logged, "data") else logged.eval(mode=NUMPY)

@@ -99,9 +99,16 @@ def _over_series(system: Any, count: int) -> tuple[StateSpace, list[Variable]]:
 
 
 def observe_batch(
-    name: str, system: Any, inputs: Any, observed: Any, dt: float, dims: Any, **options: Any
+    name: str,
+    system: Any,
+    inputs: Any,
+    observed: Any,
+    dt: float,
+    dims: Any,
+    drive: Variable | None = None,
+    **options: Any,
 ) -> Variable:
-    """Add the records to the model."""
+    """Add the records to the model. ``drive`` is a graph whose value is the padded ``inputs``."""
     y = read_batch(observed, "y")
     u = None if inputs is None else read_batch_inputs(inputs, "u", y)
     own, arrays = _over_series(system, len(y.members))
@@ -111,7 +118,8 @@ def observe_batch(
     labels = system_labels(own, y.index, y.first.columns, names, dt)
     labels = labels._replace(series=tuple(y.members))
     records = pt.constant(y.padded()[..., 0] if y.first.is_vector else y.padded())
-    drive = np.empty((1, 1, 0)) if u is None else u.padded(0.0)
+    if drive is None:
+        drive = np.empty((1, 1, 0)) if u is None else u.padded(0.0)
     rv = BatchRV.rv_op(
         *arrays, *own._system[11:], drive, y.spans, records, labels=labels, size=None
     )

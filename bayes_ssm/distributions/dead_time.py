@@ -42,20 +42,24 @@ class DeadTime(Op):
         outputs[0][0] = delayed(inputs[0], self.delays)
 
 
-def split_dead_time(u: Variable, inputs: int) -> tuple[Variable, Delays]:
-    """Return the inputs as they were logged, and the dead time of each, from a record's ``u``."""
-    if u.owner is not None and isinstance(u.owner.op, DeadTime):
-        return u.owner.inputs[0], u.owner.op.delays
-    return u, (0,) * inputs
+def logged_inputs(u: Variable) -> Variable:
+    """Return the inputs as they were logged, given those that drive the system."""
+    return u.owner.inputs[0] if u.owner is not None and isinstance(u.owner.op, DeadTime) else u
 
 
-def with_dead_time(A: Array, B: Array, C: Array, D: Array, delays: Delays) -> list[Array]:
+def dead_times(record: Variable) -> Delays:
+    """Return the dead time of each input of a state-space variable."""
+    nodes = (x.owner for x in record.owner.inputs if x.owner is not None)
+    found = (node.op.delays for node in nodes if isinstance(node.op, DeadTime))
+    return next(found, (0,) * len(record.owner.op.labels.input))
+
+
+def with_dead_time(matrices: Sequence[Array], delays: Delays) -> list[Array]:
     """Return A, B, C and D for the logged inputs. They may have leading axes.
 
     After the system's own states come u[t - 1], ..., u[t - delay] of each input in turn.
     """
-    if not any(delays):
-        return [A, B, C, D]
+    A, B, C, D = matrices
     n, m, waiting = A.shape[-1], len(delays), sum(delays)
     # The queue is a system too, from u[t] to u[t - delay].
     shift, enter = np.zeros((waiting, waiting)), np.zeros((waiting, m))

@@ -1,7 +1,6 @@
 """The matrix-normal inverse-Wishart prior of Wills et al. (2012), section 5."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from scipy.linalg import solve_triangular
 
 from bayes_ssm.distributions.inverse_wishart import InverseWishart, positive_definite_root
+from bayes_ssm.distributions.strict_coefficients import StrictCoefficients, matrix_normal_logp
 from bayes_ssm.kernels.compiler import Array
 
 
@@ -48,15 +48,7 @@ class _Coefficients(Continuous):
         return pt.full_like(rv, M if rv.owner.op.start is None else rv.owner.op.start)
 
     def logp(value: TensorVariable, M: Any, row_root: Any, column_root: Any) -> TensorVariable:
-        # Whitening each side before squaring keeps the digits that a large offset would cost.
-        solve = partial(pt.linalg.solve_triangular, lower=True, b_ndim=2)
-        squares = (solve(row_root, solve(column_root, (value - M).mT).mT) ** 2).sum((-2, -1))
-        d, k = M.shape[-2:]
-        rows, columns = (
-            pt.log(pt.diagonal(root, axis1=-2, axis2=-1)).sum(-1)
-            for root in (row_root, column_root)
-        )
-        return -(squares + d * k * np.log(2 * np.pi)) / 2 - k * rows - d * columns
+        return matrix_normal_logp(value - M, row_root, column_root)
 
 
 def _frozen_numbers(value: ArrayLike, name: str) -> Array:
@@ -152,12 +144,22 @@ def declare_pair(
     names: tuple[str, str] = ("coefficients", "noise_cov"),
     dims: tuple[Any, Any] = (None, None),
     start: tuple[Array | None, Array | None] = (None, None),
+    zero_block: tuple[slice, slice] | None = None,
 ) -> tuple[TensorVariable, TensorVariable]:
-    """Declare Γ and Π from a root of V⁻¹, which keeps digits that V itself would lose."""
+    """Declare Γ and Π from a root of V⁻¹, which keeps digits that V itself would lose.
+
+    With `zero_block`, the rows and the columns of D, Γ is conditioned on D = 0.
+    """
     noise_cov = InverseWishart(names[1], nu=ell, scale=Lambda, dims=dims[1])
     row_root = pt.linalg.cholesky(noise_cov)
-    coefficients = _Coefficients(names[0], M, row_root, column_root, dims=dims[0])
-    # These are support points, not initvals, which would stop PyMC from copying the model.
-    coefficients.owner.op.start, noise_cov.owner.op.start = start
+    # The starts are support points, not initvals, which would stop PyMC from copying the model.
+    noise_cov.owner.op.start = start[1]
+    if zero_block is None:
+        coefficients = _Coefficients(names[0], M, row_root, column_root, dims=dims[0])
+        coefficients.owner.op.start = start[0]
+    else:
+        selections = (np.eye(size)[part] for size, part in zip(M.shape, zero_block, strict=True))
+        parameters = M, row_root, column_root, *selections, M if start[0] is None else start[0]
+        coefficients = StrictCoefficients(names[0], *parameters, dims=dims[0])
     coefficients.tag.basis_dependent = noise_cov.tag.basis_dependent = True
     return coefficients, noise_cov

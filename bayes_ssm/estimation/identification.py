@@ -43,6 +43,7 @@ class Scaled(NamedTuple):
     """A record whose columns have about zero level and unit scale, and what was taken out.
 
     Several experiments come one after another, and ``opens`` marks their first rows.
+    ``feedthrough`` says whether u[t] may act on y[t].
     """
 
     y: Array
@@ -52,6 +53,12 @@ class Scaled(NamedTuple):
     u_level: Array
     u_scale: Array
     opens: Mask
+    feedthrough: bool = True
+
+    @property
+    def strict_inputs(self) -> int:
+        """The number of inputs whose column of D is zero."""
+        return 0 if self.feedthrough else self.u.shape[1]
 
 
 def _level_and_scale(values: Array, offset: bool) -> tuple[Array, Array]:
@@ -95,7 +102,7 @@ def rough_noise(record: Scaled, order: int) -> Array:
     """Return the one-step error covariance of an ARX fit, in which no row spans two experiments."""
     joins = np.flatnonzero(record.opens)[1:]
     y, u = (np.insert(x, joins, np.nan, axis=0) for x in (record.y, record.u))
-    return innovation_covariance(y, u, order)
+    return innovation_covariance(y, u, order, record.feedthrough)
 
 
 def _default_prior(record: Scaled, n: int) -> tuple[MNIW, float]:
@@ -130,7 +137,14 @@ def rough_fits(record: Scaled, n: int) -> list[StateSpace]:
     (prior, _), m, p = _default_prior(unit, n), record.u.shape[1], record.y.shape[1]
     square, first_cov = prior_square(*expand(prior, n + p, n + m)), FIRST_STATE_VARIANCE * np.eye(n)
     problem = Problem.build(
-        record.y, record.u, np.zeros(n), first_cov, square, prior.ell, record.opens
+        record.y,
+        record.u,
+        np.zeros(n),
+        first_cov,
+        square,
+        prior.ell,
+        record.opens,
+        record.strict_inputs,
     )
     systems = []
     for _, fit in _climb(problem, record, n):
@@ -162,10 +176,15 @@ def set_up(
             M = np.c_[M, np.r_[np.zeros(n), record.y_level]] @ centre
             column_root = centre.T @ block_diag(column_root, weight**-0.5)
 
+    if not record.feedthrough and M[n:, n : n + m].any():
+        raise ValueError("feedthrough=False fixes D = 0, so that block of the prior's M must be 0")
+
     first_cov = FIRST_STATE_VARIANCE * np.eye(n)
     inputs = np.c_[u, np.ones(steps)] if offset else u
     square = prior_square(M, column_root, Lambda)
-    problem = Problem.build(y, inputs, np.zeros(n), first_cov, square, prior.ell, record.opens)
+    problem = Problem.build(
+        y, inputs, np.zeros(n), first_cov, square, prior.ell, record.opens, record.strict_inputs
+    )
     others = []
     if M[n:, :n].any():  # the prior names a basis of its own
         others.append(Parameters(M, np.linalg.cholesky(Lambda / (prior.ell + n + p + 1))).copy())

@@ -10,6 +10,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.kernels.square_root_em import improve
+from bayes_ssm.kernels.strictly_causal import maximise_strict
 from bayes_ssm.progress import progress
 from bayes_ssm.steps.conjugacy import NotConjugateError, conjugate_system, interpret
 from bayes_ssm.steps.sweeps import Parameters, Problem, owned
@@ -34,7 +35,10 @@ def regress(problem: Problem, states: Array, y: Array) -> Parameters:
     upper *= np.sign(upper.diagonal())[:, None]
     k = states.shape[1] + problem.record.u.shape[1]
     coefficients = solve_triangular(upper[:k, :k], upper[:k, k:]).T
-    return Parameters(owned(coefficients), owned(upper[k:, k:].T / np.sqrt(_divisor(problem))))
+    mode = Parameters(owned(coefficients), owned(upper[k:, k:].T / np.sqrt(_divisor(problem))))
+    if problem.strict_inputs:
+        maximise_strict(owned(upper.T), problem.halves, _divisor(problem), *mode)
+    return mode
 
 
 def _log_prior(problem: Problem, parameters: Parameters) -> float:
@@ -52,6 +56,8 @@ def _em_step(
     """The log-likelihood at `start`, and the next iterate."""
     following, zeros = start.copy(), np.zeros(problem.state_normals)
     value = improve(*following, problem.record, problem.work, prior, float(divisor), zeros)
+    if problem.strict_inputs:  # the stack still holds the E-step's sums
+        maximise_strict(problem.work.stack, problem.halves, float(divisor), *following)
     return (value if following.is_valid() else -np.inf), following
 
 

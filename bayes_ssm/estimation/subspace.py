@@ -36,15 +36,17 @@ def _inverse_root(values: Array) -> Array:
     return axes / np.sqrt(variances.clip(0) + NEGLIGIBLE) @ axes.T
 
 
-def innovation_covariance(y: Array, u: Array, order: int) -> Array:
+def innovation_covariance(y: Array, u: Array, order: int, feedthrough: bool = True) -> Array:
     """The one-step error covariance of the ARX fit with the least final prediction error.
 
     Only stretches without gaps are used. Where they are too few the covariance comes out too large.
+    Without `feedthrough` u[t] is no regressor: under feedback it would give y[t] away.
     """
-    p = y.shape[1]
+    p, unused = y.shape[1], 0 if feedthrough else u.shape[1]
     least, best = np.inf, np.eye(p)
     for lags in range(min(2 * order + 4, len(y) - 1) + 1):
-        rows = np.c_[np.ones(len(y) - lags), _windows(u, lags + 1), _windows(y, lags + 1)]
+        inputs = _windows(u, lags + 1)[:, : (lags + 1) * u.shape[1] - unused]
+        rows = np.c_[np.ones(len(y) - lags), inputs, _windows(y, lags + 1)]
         rows = rows[~np.isnan(rows).any(axis=1)]
         past, targets = rows[:, :-p], rows[:, -p:]
         count, size = past.shape

@@ -94,6 +94,42 @@ def _reflect_bartlett(
             random.chi_squares[sweep, i] = new if accepted else old
 
 
+@inner
+def update_states(
+    coefficients: Array,
+    noise_root: Array,
+    record: Record,
+    work: Workspace,
+    normals: Array,
+    reflection: float,
+    previous: Array,
+) -> None:
+    """Fill the stack with the states and the gaps, overrelaxed against the `previous` ones."""
+    spread = math.sqrt((1.0 - reflection) / (1.0 + reflection))
+    for i in range(len(normals)):
+        normals[i] *= spread
+    complete_record(coefficients, noise_root, record, work, normals)
+    _reflect_record(work.stack, previous, reflection)
+
+
+@inner
+def update_parameters(
+    stack: Array,
+    coefficients: Array,
+    noise_root: Array,
+    relaxation: float,
+    random: Random,
+    sweep: int,
+    factor: Array,
+) -> None:
+    """Overrelax a regression's parameters within the factored posterior. `factor` is scratch."""
+    normals = random.parameter_normals[sweep]
+    _reflect_normals(stack, coefficients, noise_root, relaxation, normals)
+    if relaxation:
+        _reflect_bartlett(stack, noise_root, relaxation, random, sweep, factor)
+    draw_parameters(stack, random.chi_squares[sweep], normals, coefficients, noise_root)
+
+
 @kernel
 def run_sweeps(
     coefficients: Array,
@@ -110,17 +146,10 @@ def run_sweeps(
 
     `previous` keeps the latest completed record. It is read on entry only if `resume` is set.
     """
-    state_normals, factor = random.state_normals, np.empty(noise_root.shape)
-    for sweep in range(len(state_normals)):
+    factor = np.empty(noise_root.shape)
+    for sweep in range(len(random.state_normals)):
         reflection = relaxation if resume or sweep > 0 else 0.0
-        spread, normals = math.sqrt((1.0 - reflection) / (1.0 + reflection)), state_normals[sweep]
-        for i in range(len(normals)):
-            normals[i] *= spread
-        complete_record(coefficients, noise_root, record, work, normals)
-        _reflect_record(work.stack, previous, reflection)
+        normals = random.state_normals[sweep]
+        update_states(coefficients, noise_root, record, work, normals, reflection, previous)
         factor_posterior(work.stack, prior)
-        normals = random.parameter_normals[sweep]
-        _reflect_normals(work.stack, coefficients, noise_root, relaxation, normals)
-        if relaxation:
-            _reflect_bartlett(work.stack, noise_root, relaxation, random, sweep, factor)
-        draw_parameters(work.stack, random.chi_squares[sweep], normals, coefficients, noise_root)
+        update_parameters(work.stack, coefficients, noise_root, relaxation, random, sweep, factor)

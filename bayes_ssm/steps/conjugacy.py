@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from bayes_ssm.distributions.inverse_wishart import InverseWishartRV
 from bayes_ssm.distributions.mniw import CoefficientsRV
+from bayes_ssm.distributions.strict_coefficients import FreeEntries, StrictCoefficientsRV
 from bayes_ssm.graph import observation
 from bayes_ssm.kernels.compiler import Array, Mask
 from bayes_ssm.matrices import shape_of
@@ -24,7 +26,7 @@ from bayes_ssm.steps.sweeps import Parameters, Problem, owned, prior_square
 
 type Point = dict[str, Array]
 
-MATRIX_NORMAL = (MatrixNormalRV, CoefficientsRV)
+MATRIX_NORMAL = (MatrixNormalRV, CoefficientsRV, StrictCoefficientsRV)
 
 # The sizes at which the graph is probed: a clip or a squashing shows at one of them.
 PROBE_SCALES = (1e-12, 1e-3, 1.0, 1e3, 1e12)
@@ -59,13 +61,20 @@ def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callab
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """Moves `Parameters` in and out of a PyMC point, which holds Π as a packed Cholesky factor."""
+    """Moves `Parameters` in and out of a PyMC point, which holds Π as a packed Cholesky factor.
+
+    If D is zero, the point holds only the entries of Γ that `free` marks.
+    """
 
     coefficients_name: str
     noise_name: str
+    free: Mask | None = None
 
     def read(self, point: Point) -> Parameters:
         coefficients = owned(point[self.coefficients_name])
+        if self.free is not None:
+            coefficients = np.zeros(self.free.shape)
+            coefficients[self.free] = point[self.coefficients_name]
         root = np.zeros((len(coefficients),) * 2)
         root[np.tri(len(root), dtype=bool)] = point[self.noise_name]
         np.fill_diagonal(root, np.exp(root.diagonal()))
@@ -75,7 +84,10 @@ class Packing:
         root = parameters.noise_root.copy()
         np.fill_diagonal(root, np.log(root.diagonal()))
         packed = root[np.tri(len(root), dtype=bool)]
-        return point | {self.coefficients_name: parameters.coefficients, self.noise_name: packed}
+        entries = parameters.coefficients
+        if self.free is not None:
+            entries = entries[self.free]
+        return point | {self.coefficients_name: entries, self.noise_name: packed}
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,10 +107,11 @@ class ConjugateSystem:
         """The record and the prior, from values of `given`."""
         u, mean, cov, M, column_root, ell, Lambda = given
         u = np.broadcast_to(u, (len(self.y), u.shape[1]))
+        strict = 0 if self.packing.free is None else u.shape[1]
         if self.has_offset:
             u = np.column_stack([u, np.ones(len(u))])
         prior = prior_square(M, column_root, Lambda)
-        return Problem.build(self.y, u, mean, cov, prior, float(ell), self.opens)
+        return Problem.build(self.y, u, mean, cov, prior, float(ell), self.opens, strict)
 
     def other_factors(self, model: pm.Model) -> dict[TensorVariable, TensorVariable]:
         """The log-density of every other variable and Potential that involves Γ or Π."""
@@ -120,8 +133,9 @@ def _find_pair(model: pm.Model, matrices: Sequence[Variable]) -> tuple[Variable,
             f"not of {[variable.name for variable in used]}"
         )
     transforms = model.rvs_to_transforms
+    is_strict = isinstance(normal[0].owner.op, StrictCoefficientsRV)
     if (
-        transforms[normal[0]] is not None
+        not isinstance(transforms[normal[0]], FreeEntries if is_strict else NoneType)
         or type(transforms[wishart[0]]) is not CholeskyCovTransform
     ):
         raise NotConjugateError("the two variables must keep their default transforms")
@@ -181,7 +195,7 @@ def conjugate_system(model: pm.Model) -> ConjugateSystem:
     system = found.system
     matrices = [getattr(system, name) for name in "ABCDQSRcd"]
     coefficients, noise_cov = pair = _find_pair(model, matrices)
-    M, row_root, column_root = coefficients.owner.op.dist_params(coefficients.owner)
+    M, row_root, column_root = coefficients.owner.op.dist_params(coefficients.owner)[:3]
     ell, Lambda = noise_cov.owner.op.dist_params(noise_cov.owner)
 
     others = [variable for variable in model.basic_RVs if variable not in pair]
@@ -200,5 +214,6 @@ def conjugate_system(model: pm.Model) -> ConjugateSystem:
         )
 
     has_offset = _probe(interpret(pair, [*matrices, row_root]), shape_of(coefficients))
-    packing = Packing(*(value.name for value in values))
+    transform = model.rvs_to_transforms[coefficients]
+    packing = Packing(values[0].name, values[1].name, None if transform is None else transform.free)
     return ConjugateSystem(*pair, found.variable, packing, found.y, found.opens, has_offset, given)

@@ -119,7 +119,7 @@ class GibbsStep(BlockedStep):
         self._given = compiled(system.given) if moves else None
         point = model.initial_point() if initial_point is None else initial_point
         self._problem = system.problem(interpret(model.value_vars, system.given)(*self._of(point)))
-        self._rows = len(point[system.packing.coefficients_name])
+        self._rows = len(system.packing.read(point).coefficients)
         if not self._is_proper(self._problem):
             raise ValueError(
                 f"The posterior is improper: the record's length plus ell must exceed "

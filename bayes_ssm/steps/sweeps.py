@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from bayes_ssm.kernels.compiler import Array, Mask
 from bayes_ssm.kernels.gibbs import Random, run_sweeps
 from bayes_ssm.kernels.square_root import Record, Workspace, allocate, normals_needed
+from bayes_ssm.kernels.strictly_causal import Halves, allocate_halves, run_strict_sweeps
 
 # Random numbers are drawn for as many sweeps at once as fit in this many values.
 BATCH_VALUES = 2**18
@@ -54,13 +55,31 @@ def prior_square(M: Array, column_root: Array, Lambda: Array) -> Array:
     )
 
 
+def _random(
+    rng: np.random.Generator, sweeps: int, state_normals: int, coefficients: Array, freedom: Array
+) -> Random:
+    """The random numbers for some sweeps over a regression with coefficients of this shape."""
+    d, k = coefficients.shape
+    return Random(
+        rng.standard_normal((sweeps, state_normals)),
+        rng.standard_normal((sweeps, d, k + d)),
+        rng.chisquare(freedom, (sweeps, d)),
+        rng.standard_exponential((sweeps, d)),
+        freedom,
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A record and an MNIW prior, in the form the kernels take."""
+    """A record and an MNIW prior, in the form the kernels take.
+
+    D is zero for the first `strict_inputs` columns of u: for none, or all but the offset's.
+    """
 
     record: Record
     prior: Array
     ell: float
+    strict_inputs: int = 0
 
     @classmethod
     def build(
@@ -72,15 +91,21 @@ class Problem:
         prior: Array,
         ell: float,
         opens: Mask | None = None,
+        strict_inputs: int = 0,
     ) -> Self:
         """Copy the arrays into the kernels' layout. ``opens`` marks where experiments begin."""
         arrays = map(owned, (y, u, first_mean, covariance_root(first_cov)))
         record = Record._make([*arrays, np.arange(len(y)) == 0 if opens is None else opens.copy()])
-        return cls(record, owned(prior), float(ell))
+        return cls(record, owned(prior), float(ell), strict_inputs)
 
     @cached_property
     def work(self) -> Workspace:
         return allocate(self.record)
+
+    @cached_property
+    def halves(self) -> Halves:
+        y, u, first_mean, *_ = self.record
+        return allocate_halves(len(first_mean), u.shape[1], y.shape[1], self.strict_inputs)
 
     @cached_property
     def _latest(self) -> Array:
@@ -94,7 +119,7 @@ class Problem:
         """The same problem on a stretch of the record."""
         y, u, first_mean, first_root, opens = self.record
         record = Record(y[start:stop], u[start:stop], first_mean, first_root, opens[start:stop])
-        return Problem(record, self.prior, self.ell)
+        return Problem(record, self.prior, self.ell, self.strict_inputs)
 
     def sweep(
         self,
@@ -114,23 +139,18 @@ class Problem:
         batch = max(1, BATCH_VALUES // (self.state_normals + d * (k + d)))
         for done in range(0, sweeps, batch):
             size = min(batch, sweeps - done)
-            random = Random(
-                rng.standard_normal((size, self.state_normals)),
-                rng.standard_normal((size, d, k + d)),
-                rng.chisquare(freedom, (size, d)),
-                rng.standard_exponential((size, d)),
-                freedom,
-            )
-            run_sweeps(
-                *current,
-                self.record,
-                self.work,
-                self.prior,
-                random,
-                float(relaxation),
-                self._latest,
-                resume or done > 0,
-            )
+            given = *current, self.record, self.work, self.prior
+            settings = float(relaxation), self._latest, resume or done > 0
+            if self.strict_inputs:
+                # R has the first of Π's degrees of freedom, and the rest of Π given R the others.
+                outputs, states, _ = self.halves
+                first, rest = np.split(freedom, [len(outputs.noise_root)])
+                for_outputs = _random(rng, size, 0, outputs.coefficients, first)
+                for_states = _random(rng, size, self.state_normals, states.coefficients, rest)
+                run_strict_sweeps(*given, self.halves, for_outputs, for_states, *settings)
+            else:
+                random = _random(rng, size, self.state_normals, current.coefficients, freedom)
+                run_sweeps(*given, random, *settings)
         if not current.is_valid():
             raise FloatingPointError(
                 "A Gibbs sweep overflowed: the drawn system grows too fast over the record or its "

@@ -9,6 +9,7 @@ import xarray as xr
 from pytensor.graph.basic import Constant
 
 from .. import recursions
+from ..distributions.dead_time import dead_times, delayed, logged_inputs
 from ..distributions.linear_gaussian import LinearGaussianRV
 from ..graph import NUMPY
 from ..kernels.compiler import Array
@@ -114,8 +115,10 @@ class GaussianFit(Fit, op=LinearGaussianRV):
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         u = None
-        if self.labels.input and (isinstance(self.u, Constant) or "u" in future.given):
-            u = np.vstack([self.u.eval(mode=NUMPY), future.read("u", self.labels.input)])
+        logged = logged_inputs(self.u)
+        if self.labels.input and (isinstance(logged, Constant) or "u" in future.given):
+            u = np.vstack([logged.eval(mode=NUMPY), future.read("u", self.labels.input)])
+            u = delayed(u, dead_times(self.variable))
         outputs = self.outputs if u is None else list(self.system)
         data = future.extend(self.model, self.variable, outputs)
 

@@ -43,7 +43,9 @@ class Matrices(NamedTuple):
 class Echelon:
     """Where each coefficient sits in one vector, for a record with columns of unit scale."""
 
-    def __init__(self, n: int, m: int, p: int, offset: bool = True) -> None:
+    def __init__(
+        self, n: int, m: int, p: int, offset: bool = True, feedthrough: bool = True
+    ) -> None:
         self.n, self.m, self.p = n, m, p
         longer = np.arange(p) < n % p
         coupled = np.outer(~longer, np.arange(n) < n % p)
@@ -53,7 +55,7 @@ class Echelon:
             "ar": ar,
             "C": coupled,
             "b": np.ones((n, m), bool),
-            "D": np.ones((p, m), bool),
+            "D": np.full((p, m), feedthrough),
             "d": np.full((p, 1), offset),
             "ma": np.ones((n, p), bool),
             "log_sd": np.ones((p, 1), bool),

@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.distribution import _support_point
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
+from pytensor.tensor.random.basic import NormalRV
 
 from bayes_ssm import recursions
 from bayes_ssm.distributions.whitening import Whitening
@@ -16,6 +20,21 @@ from bayes_ssm.kernels.system import System
 from bayes_ssm.progress import progress
 
 from .echelon import Echelon, Matrices
+
+
+class _NormalWithStart(NormalRV):
+    """A normal vector that samplers begin at ``start``. An initval would stop PyMC's copies."""
+
+    __props__ = (*NormalRV.__props__, "start")
+
+    def __init__(self, start: tuple[float, ...], **props: object) -> None:
+        super().__init__(**props)
+        self.start = start
+
+
+@_support_point.register(_NormalWithStart)
+def _start(op: _NormalWithStart, rv: Variable, *inputs: Variable) -> Variable:
+    return pt.full_like(rv, np.array(op.start))
 
 
 def approximate(
@@ -67,17 +86,14 @@ def in_units(unit: Matrices, record: Scaled) -> Matrices:
 
 def declare(record: Scaled, n: int, offset: bool, stable: bool) -> tuple[list[Any], Any, Array]:
     """Add the coefficients to the model; return its matrices, Π and the first covariance."""
-    form = Echelon(n, record.u.shape[1], record.y.shape[1], offset)
+    form = Echelon(n, record.u.shape[1], record.y.shape[1], offset, record.feedthrough)
     mean, sd = form.prior(rough_noise(record, n))
     whitening = approximate(form, record, mean, sd, stable)
     pm.modelcontext(None).add_coord("coefficient", form.names())
-    vector = pm.Normal(
-        "coefficients",
-        mean,
-        sd,
-        dims="coefficient",
-        default_transform=whitening,
-        initval=whitening.centre,
+    normal = _NormalWithStart(tuple(whitening.centre))
+    _, vector = normal(mean, sd, rng=normalize_rng_param(None), return_next_rng=True)
+    vector = pm.modelcontext(None).register_rv(
+        vector, "coefficients", dims=("coefficient",), default_transform=whitening
     )
     vector.tag.standardised = True
     unit = form.matrices(pt.specify_shape(vector, mean.shape))

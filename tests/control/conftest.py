@@ -1,7 +1,6 @@
 import control
 import matplotlib.pyplot as plt
 import numpy as np
-import pymc as pm
 import pytest
 import xarray as xr
 from scipy.linalg import block_diag
@@ -26,7 +25,7 @@ def given_draws():
             values = np.stack([getattr(system, name) for system in systems])
             shape = (chains, len(systems) // chains, *values.shape[1:])
             data[name] = (("chain", "draw", *dims), values.reshape(shape))
-        return pm.Model(model=None), xr.Dataset(data, coords=coords, attrs={"dt": systems[0].dt})
+        return None, xr.Dataset(data, coords=coords, attrs={"dt": systems[0].dt})
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(plant, "plant_draws", lambda model, idata: idata)
@@ -65,3 +64,15 @@ def random_system():
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(scope="session")
+def companion():
+    """Turn b and a, in rising powers of 1/z, into an observer companion form of any size."""
+
+    def make(b, a, states, dt=1):
+        A, B = np.eye(states, k=1), np.zeros((states, 1))
+        A[: len(a) - 1, 0], B[: len(b) - 1, 0] = -np.asarray(a[1:]), b[1:]
+        return control.ss(A, B, np.eye(1, states), 0, dt)
+
+    return make

@@ -83,7 +83,7 @@ def test_one_move_of_the_set_point_is_excitation():
 
 def test_a_plant_with_a_direct_term_and_no_noise_is_no_controller():
     u = np.random.default_rng(2).normal(size=400)
-    assert diagnosed(run(LAGS + 0.5, u), u) == NOTHING
+    assert diagnosed(run(LAGS + 0.1, u), u) == NOTHING
 
 
 @pytest.mark.parametrize("steps", [1, 2, 5, 12])
