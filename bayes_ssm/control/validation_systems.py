@@ -1,0 +1,77 @@
+"""The plant and the noise of each posterior draw, as one numeric state-space system."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.graph import Variable
+
+from ..distributions.arx import ARXRV
+from ..distributions.batch import BatchRV
+from ..distributions.dead_time import dead_times, with_dead_time
+from ..distributions.labels import Labels
+from ..distributions.linear_gaussian import LinearGaussianRV
+from ..graph import find_variable, observation, stack_draws
+from ..kernels.compiler import Array
+from ..matrices import shape_of
+
+
+class NoisySystem(NamedTuple):
+    """x[t+1] = A x + B u + c + v and y = C x + D u + d + e, with Cov(v, e) = [[Q, S], [Sᵀ, R]].
+
+    u and y are in the user's units, and dead time is in the states. The arrays may have leading
+    axes. States may have no noise or never be seen, and A may be unstable, but R is not singular.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    Q: Array
+    S: Array
+    R: Array
+    c: Array
+    d: Array
+
+
+def in_innovation_form(plant: list[Array], K: Array, R: Array, c: Array, d: Array) -> NoisySystem:
+    """Return the system with the matrices A, B, C and D of ``plant``, in which v = K e."""
+    A, B, C, D = plant
+    return NoisySystem(A, B, C, D, K @ R @ K.mT, K @ R, R, c, d)
+
+
+def system_draws(model: pm.Model, posterior: xr.Dataset) -> tuple[NoisySystem, Labels]:
+    """Return arrays that lead with (chain, draw), and the names of the outputs and the inputs."""
+    variable = find_variable(model, (LinearGaussianRV, BatchRV, ARXRV))
+    if isinstance(variable.owner.op, ARXRV):
+        return _of_arx(model, posterior, variable), variable.owner.op.labels
+    return _of_state_space(model, posterior, variable), variable.owner.op.labels
+
+
+def _of_arx(model: pm.Model, posterior: xr.Dataset, variable: Variable) -> NoisySystem:
+    law, design = ARXRV.unpack(variable.owner.inputs), variable.owner.op.design
+    theta, sigma = stack_draws(model, posterior, [law.theta, law.sigma])
+    # The regression is of y less its centre, on the lags less theirs and perhaps a constant.
+    row_at_zero = design.rows(
+        np.zeros(design.reach + 1), np.zeros_like(design.u[: design.reach + 1])
+    )
+    intercept = (design.y_centre + theta @ row_at_zero[0, :-1])[..., None]
+    plant = design.realise(theta)
+    a = plant[0][..., :1]  # in observer form, y[t] enters the states through A's first column
+    return in_innovation_form(
+        plant, a, sigma[..., None, None] ** 2, a[..., 0] * intercept, intercept
+    )
+
+
+def _of_state_space(model: pm.Model, posterior: xr.Dataset, variable: Variable) -> NoisySystem:
+    matrices = observation(model).system[: len(NoisySystem._fields)]
+    for name, matrix in zip(NoisySystem._fields, matrices, strict=True):
+        if shape_of(matrix)[0] > 1:
+            raise ValueError(f"{name} varies in time, so the model cannot run on another record")
+    *plant, Q, S, R, c, d = (x[:, :, 0] for x in stack_draws(model, posterior, matrices))
+    delays = dead_times(variable)
+    same, longer = (0, 0), (0, sum(delays))  # the states that hold past inputs have no noise
+    Q, S = np.pad(Q, [same, same, longer, longer]), np.pad(S, [same, same, longer, same])
+    A, B, C, D = with_dead_time(plant, delays)
+    return NoisySystem(A, B, C, D, Q, S, R, np.pad(c, [same, same, longer]), d)
