@@ -58,7 +58,7 @@ def pid(
 
 
 def sampled_pid(kp: float, ti: float, td: float, dt: float) -> tuple[Array, Array]:
-    """Return the polynomials in z of `pid` under Tustin's rule, with the integrator exactly at 1."""
+    """Return `pid` under Tustin's rule as polynomials in z, with its integrator exactly at 1."""
     half = dt / (2 * ti)
     numerator, denominator = np.array([1 + half, half - 1]), np.array([1.0, -1.0])
     if td > 0:

@@ -53,7 +53,7 @@ def controller_matrices(controller: System, dt: float) -> Matrices:
 def fixed_system(system: System, name: str, dt: float | None) -> FixedSystem:
     """Read the argument called ``name``, which must have sample time ``dt`` if that is given."""
     if isinstance(system, Real):
-        return _from_polynomials(system, 1, name, dt or 1.0)
+        return _from_polynomials(np.asarray(system), 1, name, dt or 1.0)
     if isinstance(system, tuple | list) and len(system) == 2:
         return _from_polynomials(system[0], system[1], name, dt or 1.0)
     given = _python_control(system, name)

@@ -137,16 +137,16 @@ def plot_nyquist(
             lines = LineCollection(chosen, colors=colour, linewidths=0.6, alpha=alpha, label=label)
             axis.add_collection(lines, autolim=False)
     if stable[typical]:
-        axis.plot(*middle.T, color="navy", linewidth=1.5, label="Draw with the median peak")
+        axis.plot(*middle.T, color="navy", linewidth=1.5, label="Median by peak")
     circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
     axis.plot(circle.real, circle.imag, ":", color="grey", linewidth=1, label="|L| = 1")
     if sensitivity_peak is not None:
-        edge, label = circle / sensitivity_peak - 1, f"Sensitivity peak {sensitivity_peak:g}"
+        edge, label = circle / sensitivity_peak - 1, f"|S| = {sensitivity_peak:g}"
         axis.plot(edge.real, edge.imag, "k--", linewidth=1, label=label)
     axis.plot(-1, 0, "k+", markersize=10)
-    axis.set(xlim=(-2.5, 1.5), ylim=(-2.25, 1.75), aspect="equal", xlabel="Re L", ylabel="Im L")
+    axis.set(xlim=(-2.5, 2), ylim=(-3, 1.5), aspect="equal", xlabel="Re L", ylabel="Im L")
     axis.grid(True, alpha=0.2)
-    axis.legend(title=f"P(unstable) = {np.mean(~stable):.3g}", loc="upper left", fontsize="small")
+    axis.legend(title=f"P(unstable) = {np.mean(~stable):.3g}", loc="lower right", fontsize="small")
     return axes
 
 
@@ -155,5 +155,5 @@ def _curves(loops: Factors) -> list[Array]:
     at_one = np.ones(1, dtype=np.complex128)
     value, power = (part[:, 0] for part in loops.leading_term(at_one))
     crossover = np.abs(value[power < 0]) ** (-1 / power[power < 0])  # of the asymptote
-    points, starts, _ = sample_curves(loops, 10 / crossover.min(initial=1))
+    points, starts, _ = sample_curves(loops, 10 / float(np.abs(crossover).min(initial=1)))
     return np.split(points[:, 1:], starts[1:-1])

@@ -22,7 +22,7 @@ def multivariable_margins(plant: Plant, controller: System) -> xr.Dataset:
         closed = close_loop(plants.take(rows), fixed)
         stable[rows] = closed.is_stable()
         for row in np.flatnonzero(stable[rows]):
-            one = closed.matrices.take(row)
+            one = closed.matrices.take(int(row))
             peak[rows][row], disk[rows][row] = _peak_and_disk(one, plant.outputs)
     variables = {"sensitivity_peak": peak, "disk_margin": disk, "stable": stable}
     return plant.label({name: ((), values) for name, values in variables.items()})
@@ -41,7 +41,8 @@ def _peak_and_disk(closed: Matrices, outputs: int) -> tuple[float, float]:
     def peak(part: slice, sign: float, offset: float, rescale: bool) -> float:
         D = closed.D[part, part]
         matrices = T, B[:, part], sign * C[part], sign * D + offset * np.eye(len(D))
-        return matrix_peak(*(np.array(x, np.complex128, order="C") for x in matrices), rescale)
+        t, b, c, d = (np.array(matrix, np.complex128, order="C") for matrix in matrices)
+        return matrix_peak(t, b, c, d, rescale)
 
     at_outputs, at_inputs = slice(outputs), slice(outputs, None)
     balanced = max(peak(at_outputs, -1, 0.5, rescale=True), peak(at_inputs, 1, 0.5, rescale=True))

@@ -108,7 +108,7 @@ def _measure(systems: Matrices, chosen: Indices) -> tuple[Array, Array, Array, A
     A, B, C, D = systems.take(chosen)
     at_rest = np.linalg.solve(np.eye(A.shape[1]) - A, B)
     final = (C @ at_rest + D)[:, 0]
-    # A loop that blocks constants ends at 0, give or take the rounding of this sum's terms.
+    # A loop that blocks constants ends at 0, give or take rounding. y / r has no units.
     terms = (np.abs(C) @ np.abs(at_rest) + np.abs(D))[:, 0, _SET_POINT]
     returns = np.abs(final[:, _SET_POINT]) <= 1e-9 * np.maximum(terms, 1e-3)
     found = np.empty((2, len(A), 3))
@@ -129,10 +129,11 @@ def _measure(systems: Matrices, chosen: Indices) -> tuple[Array, Array, Array, A
 
 
 def _default_samples(settling: Array, order: int) -> Indices:
-    """Choose evenly spaced samples that show nine in ten of the stable draws settling."""
+    """Choose evenly spaced samples that show most of the stable draws settling."""
     settled = settling[np.isfinite(settling)]
-    length = 1.25 * np.quantile(settled, 0.9) if len(settled) else 100 + 10 * order
-    length = max(int(length), 20)
+    length = 100 + 10 * order
+    if len(settled):  # a few draws that ring for ever must not squeeze the rest into a corner
+        length = max(int(min(1.25 * np.quantile(settled, 0.9), 2.5 * np.median(settled))), 20)
     return np.arange(0, length, -(-length // _POINTS))
 
 
