@@ -98,6 +98,7 @@ RESULTS = {
     **on_plant(control.closed_loop, CONTROLLER, input=NAMES[1]),
     **on_plant(control.frequency_response),
     **on_plant(control.poles),
+    **on_plant(control.validate, Y, U),
     **on_plant(control.zeros),
     **on_plant(control.dc_gain),
     **on_plant(control.step_response),
