@@ -19,6 +19,7 @@ TOPICS = (
     "gibbs_sweep",
     "mixing",
     "margins",
+    "tuning",
     "tokyo",
     "particles",
     "hmm",

@@ -18,7 +18,8 @@ from .feedback import close_loop
 from .nyquist_curves import Curves, Gains, Limits, sample_curves
 from .realisation import Matrices, companion_form
 
-_ON_GRID, _SIMULATED = 64, 12  # numbers of draws
+_ON_GRID = 32  # draws
+_SIMULATED = 10  # draws; 2 on the grid
 _LONGEST = 2**16  # samples of a load response
 _SHORTEST = 0.02  # for ti, nearly a pure integrator; for td, nearly no derivative
 _FAILED = 1e4  # above the logarithm of any error
@@ -105,7 +106,7 @@ class Search:
             self.advance()
         # The signed error ti / kp is a floor under the absolute one, and spares most simulations.
         leaders: list[Candidate] = []
-        for floor, _, ti, td in sorted(points):
+        for floor, _, ti, td in sorted(points)[:100]:
             if len(leaders) >= 6 and floor >= min(one.error for one in leaders):
                 break
             leaders.append(self._candidate(curves, ti, td, limits))
@@ -129,7 +130,8 @@ class Search:
 
     def _load_error(self, gains: Gains, gain: float, ti: float, td: float) -> float:
         """Return Σ|y| after a unit load step, averaged over a few draws that allow the gain."""
-        kp, rows = self.sign * gain, np.flatnonzero(gains.allow(gain))[:_SIMULATED]
+        kp, rows = self.sign * gain, np.flatnonzero(gains.allow(gain))
+        rows = rows[: _SIMULATED if len(gains.low) == len(self.curves.counts) else 2]
         controller = companion_form(*sampled_pid(kp, ti, td, 1.0))
         A, B, C, D = close_loop(self.plants.take(rows), controller).matrices
         a, b, c, d = map(np.ascontiguousarray, (A, B[:, :, 1], C[:, 0], D[:, 0, 1]))

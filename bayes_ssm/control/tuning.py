@@ -20,7 +20,6 @@ from .stability import stack_margins
 if TYPE_CHECKING:
     from .tuned import TunedController
 
-_MOST_SEARCHED = 1000
 # What each try adds: standard errors to the share, and a fraction to the margins.
 _CAUTION = ((0, 0.002), (1, 0.004), (2, 0.008), (3, 0.02), (4, 0.05), (6, 0.12), (9, 0.3))
 
@@ -93,7 +92,7 @@ def tune(
     demands = _read_demands(phase_margin, sensitivity_peak, probability, max_gain)
     plant = read_plant(model, idata)
     plants = channel_matrices(plant, input, output)
-    factors, searched = channel_factors(plants), _searched_draws(plant.size)
+    factors, searched = channel_factors(plants), _searched_draws(*plant.A.shape[:2])
     held_out = ~np.isin(np.arange(plant.size), searched)
     with progress("Tuning", None) as advance:
         search = Search(
@@ -121,11 +120,12 @@ def _read_demands(phase_margin: float, peak: float, probability: float, gain: fl
     return demands
 
 
-def _searched_draws(size: int) -> Indices:
+def _searched_draws(size: int, states: int) -> Indices:
     """Choose every other run of draws, since a chain's neighbours are alike, and shuffle them."""
     run = int(np.clip(size // 40, 1, 50))
     rows = np.flatnonzero(np.arange(size) // run % 2 == 0)
-    return np.random.default_rng(0).permutation(rows)[:_MOST_SEARCHED]
+    most = np.clip(25_000 // max(states, 1), 250, 1000)  # a long dead time makes long curves
+    return np.random.default_rng(0).permutation(rows)[:most]
 
 
 def _first_to_pass(

@@ -3,7 +3,7 @@
 L is given by its gain, zeros and poles. The search walks from 0 to π in steps over which the
 curvature bound of `crossings` lets 1 + L change by about a fifth at most. So the steps shrink
 wherever L nears -1 or a root, and no resonance falls between two of them. A peak shows as a
-change in the sign of the slope, and is refined by bisection.
+change in the sign of the slope, and is refined by bisection and the secant method.
 """
 
 import math
@@ -16,8 +16,7 @@ from .crossings import GAIN, evaluate_loop, fill_table, first_frequency
 
 PLAIN, BALANCED, TURNS = 0, 1, 2
 _TOP = math.pi * (1 - 2.0**-44)  # short of a root at z = -1
-_SETTLED = 18.0  # with |log L| above this, S is within 2e-8 of its limit
-_BISECTIONS = 14  # a peak is flat, so its height gets twice as many bits
+_SETTLED = 4.0  # where roots at z = 1 take |log L| above this, S heads straight for its limit
 
 
 @inner
@@ -42,15 +41,19 @@ def _sensitivity(table: Array, count: int, gain: float, omega: float) -> tuple[f
 @inner
 def _climb(table: Array, count: int, gain: float, kind: int, low: float, high: float) -> float:
     """Return the height of the peak between a rising point and a falling one."""
-    height = 0.0
-    for _ in range(_BISECTIONS):
-        omega = (low + high) / 2
+    height = rise = fall = 0.0
+    for tries in range(20):
+        # Bisect until the slope is nearly straight between the ends; then one secant step will do.
+        is_last = tries >= 4 and rise > 0 > fall
+        omega = low + (high - low) * (rise / (rise - fall) if is_last else 0.5)
         point = _sensitivity(table, count, gain, omega)
         height = max(height, point[kind])
+        if is_last or abs(point[2 + kind]) * (high - low) < 1e-9:
+            break
         if point[2 + kind] > 0:
-            low = omega
+            low, rise = omega, point[2 + kind]
         else:
-            high = omega
+            high, fall = omega, point[2 + kind]
     return height
 
 
@@ -66,6 +69,9 @@ def _walk(table: Array, count: int, gain: float, found: Array) -> None:
         omega /= 2
     last = _sensitivity(table, count, gain, omega)
     found[PLAIN], found[BALANCED] = last[PLAIN], last[BALANCED]
+    if integrators != 0:  # at frequency 0, S is 0 for a pole and 1 for a zero
+        found[PLAIN] = max(found[PLAIN], 0.0 if integrators > 0 else 1.0)
+        found[BALANCED] = max(found[BALANCED], 0.5)
     turn = -max(integrators, 0.0) * math.pi / 2  # on a small arc that passes outside z = 1
     while omega < _TOP:
         least = 1e-12 * omega + 1e-150  # to get past a root on the circle
@@ -77,7 +83,7 @@ def _walk(table: Array, count: int, gain: float, found: Array) -> None:
             falls = point[2 + kind] < 0 or omega == _TOP
             if point[kind] > found[kind]:
                 found[kind] = point[kind]
-            if rose and falls and 1.25 * max(last[kind], point[kind]) > found[kind]:
+            if rose and falls and 1.1 * max(last[kind], point[kind]) > found[kind]:
                 found[kind] = max(found[kind], _climb(table, count, gain, kind, before, omega))
         ratio = complex(point[4], point[5]) * complex(last[4], -last[5])
         turn += math.atan2(ratio.imag, ratio.real)
