@@ -19,6 +19,7 @@ from .distributions.exponential_family import ExponentialFamilyRV
 from .distributions.labels import RecordRV
 from .distributions.linear_gaussian import LinearGaussianRV
 from .distributions.plant_priors import CoefficientsRV, StructureRV
+from .distributions.started import StartedRV
 from .plant_description import EQUATIONS, describe_findings, describe_prior
 from .plants import searched_record
 
@@ -188,9 +189,10 @@ def _distribution(model: pm.Model, rv: Variable) -> str:
     """A variable's ``tag.prior``, a family and a dict of arguments, overrides its graph."""
     if isinstance(rv.owner.op, StructureRV | CoefficientsRV):
         return "\n".join(describe_prior(rv))
-    family, given = getattr(rv.tag, "prior", (_family(rv), None))
+    prior = rv.owner.inputs[0] if isinstance(rv.owner.op, StartedRV) else rv
+    family, given = getattr(rv.tag, "prior", (_family(prior), None))
     inline, below = [], []
-    for position, (name, value) in enumerate(given.items() if given else _arguments(rv), 1):
+    for position, (name, value) in enumerate(given.items() if given else _arguments(prior), 1):
         value = _value(model, value) if isinstance(value, Variable) else value
         if np.size(value) == 1 or (np.size(value) and np.all(value == np.ravel(value)[0])):
             value = np.ravel(value)[0] if not isinstance(value, str) else value

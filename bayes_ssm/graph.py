@@ -27,6 +27,7 @@ from .intake.posteriors import match_posterior
 from .kernels.compiler import Array, Mask
 from .kernels.system import System
 from .matrices import shape_of
+from .ops.lag_response import lag_node
 from .structure import require_structure
 
 type Data = Mapping[Variable, Array] | None
@@ -270,6 +271,9 @@ def plant_draws(model: pm.Model, idata: Any) -> xr.Dataset:
         A, B, C, D = (matrix[0] for matrix in system[:4])
         values = stack_draws(model, posterior, [A[kept][:, kept], B[kept], C[:, kept], D])
         labels = labels._replace(state=tuple(range(len(kept))))
+    elif (node := lag_node(variable)) is not None and not labels.input:
+        values = node.op.realise(stack_draws(model, posterior, node.inputs[:1])[0])
+        labels = labels._replace(state=tuple(range(values[0].shape[-1])), input=("u",))
     else:
         system = observation(model).system
         for name, matrix in zip(dims, system, strict=False):

@@ -13,6 +13,7 @@ from .nonlinear_benchmark import nonlinear_benchmark
 from .normal_mean import normal_mean
 from .plant import plant
 from .pooled_structural import pooled_structural
+from .process import process
 from .stochastic_volatility import stochastic_volatility
 from .structural import dynamic_regression, local_level, local_linear_trend, structural
 from .traffic_density import traffic_density
@@ -35,6 +36,7 @@ __all__ = [
     "normal_mean",
     "plant",
     "pooled_structural",
+    "process",
     "seir",
     "sir",
     "stochastic_volatility",

@@ -51,11 +51,11 @@ class Search:
     def run(self) -> list[Mode]:
         """Search from rough models, and return the modes in the window."""
         for proposal in self._rough_models():
-            self._fit(*proposal, floor=-np.inf)
+            self.fit(*proposal, floor=-np.inf)
         if not self.modes:
             raise ValueError("No model gives the record a finite likelihood: check y and u.")
         for mode in self.ranked()[:6]:
-            self._fit(*with_rough_noise(self.record, mode.structure, mode.theta, 2), floor=-np.inf)
+            self.fit(*with_rough_noise(self.record, mode.structure, mode.theta, 2), floor=-np.inf)
         # The best of each order is expanded once in any case, in case it leads further.
         expanded: dict[bytes, float] = {}
         best_of_order = {mode.structure[slots.ORDER]: mode for mode in self.ranked()[::-1]}
@@ -97,29 +97,29 @@ class Search:
             for j, step in product(range(slots.DELAYS, len(mode.structure)), (1, -1)):
                 structure = changed(mode.structure, {j: mode.structure[j] + step})
                 if structure.tobytes() not in self.modes:
-                    self._fit(structure, [mode.theta], window[0].evidence - WINDOW)
+                    self.fit(structure, [mode.theta], window[0].evidence - WINDOW)
 
     def _expand(self, mode: Mode, scan: bool) -> None:
         floor = mode.evidence - WINDOW
         for structure, guesses in neighbours(self.record, mode.structure, mode.theta):
-            self._fit(structure, guesses, floor)
+            self.fit(structure, guesses, floor)
         for j in range(slots.DELAYS, len(mode.structure)):
             for direction in (1, -1):
                 self._walk(mode, j, direction)
         if scan:
-            self._fit(self._scan_delays(mode.structure, mode.theta), [mode.theta], floor)
+            self.fit(self._scan_delays(mode.structure, mode.theta), [mode.theta], floor)
 
     def _walk(self, mode: Mode, j: int, direction: int) -> None:
         """Move one dead time on, in ever longer strides, while the evidence holds up."""
         stride, best = 1, mode.evidence
         while True:
             delay = max(0, mode.structure[j] + direction * stride)
-            moved = self._fit(changed(mode.structure, {j: delay}), [mode.theta], best - WINDOW)
+            moved = self.fit(changed(mode.structure, {j: delay}), [mode.theta], best - WINDOW)
             if moved is None or moved is mode or moved.evidence < best - 1:
                 return
             mode, stride, best = moved, 2 * stride, max(best, moved.evidence)
 
-    def _fit(self, structure: Indices, guesses: list[Array], floor: float) -> Mode | None:
+    def fit(self, structure: Indices, guesses: list[Array], floor: float) -> Mode | None:
         """Climb from the best guess, unless the structure is already known at a greater height."""
         probability, key = self.prior.probability(structure), structure.tobytes()
         if not (probability and guesses):

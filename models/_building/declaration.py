@@ -10,7 +10,9 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import Variable
 
+from bayes_ssm.distributions.started import StartedRV, transform_for
 from bayes_ssm.intake import Series, Steps, read_series
+from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.matrices import read_matrix, shape_of
 from bayes_ssm.statespace import StateSpace
 
@@ -36,11 +38,13 @@ class Declaration:
         default: Variable,
         dims: str | tuple[str, ...] = (),
         always: Mapping[str, Any] | None = None,
+        start: tuple[Array, Array] | None = None,
         **options: Any,
     ) -> Variable:
         """Declare a parameter with the user's prior or fixed value, or else the default ``.dist``.
 
         ``options``, such as ``initval``, go with the default only; ``always`` with any prior.
+        ``start`` is a point at which samplers begin, and about how far from it they may.
         """
         dims = (dims,) if isinstance(dims, str) else dims
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
@@ -57,6 +61,9 @@ class Declaration:
             raise ValueError(f"{argument} has the shape {found}, but {name} has {shape}") from None
         # A copy, so that the user's distribution can serve again.
         rv = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        if start is not None:
+            options["default_transform"] = transform_for(rv, start[1])
+            rv = StartedRV.rv_op(rv, start[0])
         return self.model.register_rv(rv, name, dims=dims or None, **options, **(always or {}))
 
     def sigma(self, name: str, scale: Any, dims: str | tuple[str, ...] = ()) -> Variable:
