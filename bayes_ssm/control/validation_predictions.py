@@ -111,8 +111,10 @@ def predict(system: NoisySystem, u: Array, y: Array, horizon: int) -> tuple[Pred
     A, B, C, D, Q, S, R, c, d = system
     steps, seen = len(y), ~np.isnan(y)
     drift = u @ np.vstack([D, B]).T + np.append(d, c)
-    arrays = np.vstack([C, A]), np.block([[R, S.T], [S, Q]]), drift, y
-    filtered = run_filter(*map(owned, arrays), owned(_least_stabilising_cov(system, steps)))
+    Gamma, noise = np.vstack([C, A]), np.block([[R, S.T], [S, Q]])
+    filtered = run_filter(
+        *map(owned, (Gamma, noise, drift, y, _least_stabilising_cov(system, steps)))
+    )
     first = _FirstState(-filtered.errors[..., 1:], seen)
     weights = first.weights(filtered.errors[..., 0])
     errors = filtered.errors[..., 0] - first.basis @ weights

@@ -1,5 +1,6 @@
 """Tell the user what a record that was logged under feedback cannot show."""
 
+import os
 import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ from .excitation import diagnose_record, no_excitation_message
 # A warning points at the first line outside these folders, which is the user's call. The zoo lies
 # beside the package in a checkout, and inside it once installed.
 _PACKAGE = Path(__file__).parents[1]
-_OURS = f"{_PACKAGE}/", f"{_PACKAGE.parent / 'models'}/"
+_OURS = f"{_PACKAGE}{os.sep}", f"{_PACKAGE.parent / 'models'}{os.sep}"
 
 
 def warn_of_feedback(

@@ -166,8 +166,16 @@ def _obeys_a_law(record: _Record, j: int) -> tuple[bool, bool]:
         rounding = grids[0] * (1 + on_u[:, j] @ on_u[:, j]) + (on_y**2 @ grids[1:]).sum()
         if left < _EXACT * news + min(2 * rounding, news / 3):
             is_steps = is_held and not grids[0] / 2 < left < 4 * grids[0]  # and not just rounded
-            if is_steps or not _could_be_a_controller(record, j, on_u[:, j], news):
+            # No plant's inverse can do without y[t], and only a static one's needs nothing else.
+            now, earlier = np.hsplit(regressors, [y.shape[1]])
+            is_plain = (
+                min(_regress(x, drive[rows])[1] for x in (now, earlier)) < 2 * left + _NOTHING
+            )
+            is_computed = left < 2 * rounding + _NOTHING and not _is_white(drive)
+            if is_steps:
                 break
+            if not _is_controller(record, j, on_u[:, j], news, is_plain or is_computed):
+                continue
             # One move of the set point is excitation, however long the record.
             rows = np.flatnonzero(usable)
             fitted = law[0] + sum(y[rows - lag] @ on_y[lag] for lag in y_lags)
@@ -181,7 +189,7 @@ def _obeys_a_law(record: _Record, j: int) -> tuple[bool, bool]:
                 typical = _regress_most(own, drive[rows], moves)[1]
                 is_exact = _NOTHING + left < _EXACT * typical + min(rounding, typical / 10)
                 on_u = law[-memory * u.shape[1] :].reshape(memory, -1)
-                mostly = is_exact and _could_be_a_controller(record, j, on_u[:, j], typical)
+                mostly = is_exact and _is_controller(record, j, on_u[:, j], typical, True)
     return mostly, False
 
 
@@ -194,11 +202,11 @@ def _regress_most(regressors: Array, target: Array, suspicion: Array) -> tuple[A
     return coefficients, variance
 
 
-def _could_be_a_controller(record: _Record, j: int, on_own_past: Array, news: float) -> bool:
-    """Tell a control law from the inverse of a plant with a direct term, logged without noise.
+def _is_controller(record: _Record, j: int, on_own_past: Array, news: float, is_apt: bool) -> bool:
+    """Tell a control law from the inverse of a plant with a direct term, logged with little noise.
 
-    A controller is not unstable. Unless it has integral action, its output must also look unlike
-    a test signal: not white, very smooth, or predictable from its long past.
+    A controller is not unstable. Unless it has integral action, the law's form must be apt, and u
+    must look unlike a test signal: not white, very smooth, or predictable from its long past.
     """
     y, u, age = record
     drive, poles = u[:, j], np.roots(np.r_[1, -on_own_past])
@@ -206,9 +214,9 @@ def _could_be_a_controller(record: _Record, j: int, on_own_past: Array, news: fl
         return False
     if abs(poles - 1).min(initial=1) < 0.02:
         return True
-    if news < _SMOOTH or (_is_white(drive) and not any(map(_is_white, y.T))):
+    if not is_apt or news < _SMOOTH or (_is_white(drive) and not any(map(_is_white, y.T))):
         return False
-    lags = range(1, min(100, (age.max() + 1) // 4) + 1)
+    lags = range(1, min(100, (int(age.max()) + 1) // 4) + 1)
     rows = _thinned(np.flatnonzero(age >= lags[-1]))
     return _regress(_lagged(u[:, [j]], rows, lags), drive[rows])[1] > news / 4
 

@@ -48,7 +48,7 @@ class Experiments:
         """Return the records of y[t] and u[t - delay], from the first t at which all are known."""
         if self.u is None or not (lost := self.longest_delay):
             return self
-        index, spans = self.y.index[lost:], self.y.spans - [0, lost]
+        index, spans = self.y.index[lost:], self.y.spans - np.array([0, lost])
 
         def later(series: Series, values: Array) -> Series:
             return replace(series, values=values.copy(), index=series.index[lost:], rows=None)
