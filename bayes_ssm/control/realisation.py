@@ -42,13 +42,18 @@ def companion_form(numerator: Array, denominator: Array) -> Matrices:
 
 
 def from_entries(entries: list[list[Matrices]]) -> Matrices:
-    """Realise a transfer matrix from its entries, with no more states than it needs.
+    """Realise a transfer matrix from its entries' companion forms, with no spare states.
 
     Four PI entries have four integrators, of which a loop with two outputs can move only two.
     The others would count as unstable poles.
     """
     outputs, inputs = len(entries), len(entries[0])
     flat = [entry for row in entries for entry in row]
+    speeds = [np.abs(np.linalg.eigvals(entry.A)).max(initial=0) for entry in flat]
+    flat = [
+        _rescaled(entry, speed or max(speeds) or 1.0)
+        for entry, speed in zip(flat, speeds, strict=True)
+    ]
     A, B, C, D = (block_diag(*parts) for parts in zip(*flat, strict=True))
     spread = np.tile(np.eye(inputs), (outputs, 1))
     gather = np.repeat(np.eye(outputs), inputs, axis=1)
@@ -60,6 +65,13 @@ def from_entries(entries: list[list[Matrices]]) -> Matrices:
     if basis.shape[1] < len(A):
         A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
     return Matrices(A, B, C, D)
+
+
+def _rescaled(companion: Matrices, speed: float) -> Matrices:
+    """Give the states of a companion form one size, whatever the unit of time."""
+    A, B, C, D = companion
+    scale = speed ** np.arange(len(A))
+    return Matrices(scale[:, None] * A / scale, scale[:, None] * B, C / scale, D)
 
 
 def _reachable(A: Array, B: Array) -> Array:

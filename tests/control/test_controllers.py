@@ -37,6 +37,15 @@ def test_continuous_controllers_follow_tustins_rule(given_draws, K, dt):
     xr.testing.assert_allclose(margins(*draws, K), margins(*draws, sampled), rtol=1e-6)
 
 
+@pytest.mark.parametrize("dt", [1e-9, 1e7])
+def test_any_unit_of_time(given_draws, dt):
+    def result(dt):
+        found = margins(*given_draws(control.ss(0.8, 0.2, 1, 0, dt)), pid(1, 5 * dt, 0.5 * dt))
+        return found[["phase_margin", "gain_margin", "sensitivity_peak", "stable"]]
+
+    xr.testing.assert_allclose(result(dt), result(1))
+
+
 def test_a_continuous_loop_is_still_refused():
     with pytest.raises(ValueError, match="continuous-time"):
         loop_margins(control.tf(1, [1, 0]), dt=0.1)

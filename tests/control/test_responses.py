@@ -92,8 +92,9 @@ def test_results_survive_netcdf(given_draws, scattered, verb, tmp_path):
 def test_results_have_an_arviz_summary(given_draws, scattered):
     draws = given_draws(*scattered, chains=2)
     result = bc.margins(*draws, ([0.13, 0], [1, -1]))
-    assert len(az.summary(result, var_names="~stable")) == 4
-    means = az.summary(result.astype(float), round_to="none")["mean"]
+    assert len(az.summary(result, var_names=["~stable", "~sensitivity_peak"])) == 5
+    with np.errstate(invalid="ignore"):  # an unstable draw's peak is inf
+        means = az.summary(result.astype(float), round_to="none")["mean"]
     assert 0 < means["stable"] < 1
     assert_allclose(means["phase_margin"], result.phase_margin.mean())
     assert len(az.summary(bc.frequency_response(*draws, [0.1, 1]))) == 4
