@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from ..kernels.compiler import Array, Indices
 
 # A direction that is this small beside the others is taken for rounding error.
-_RANK = 1e-10
+_RANK = 1e-12
 
 
 class Matrices(NamedTuple):

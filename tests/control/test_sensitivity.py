@@ -185,7 +185,7 @@ def test_a_matrix_of_pi_controllers_has_no_spare_integrators(given_draws, units)
 def test_several_loops_in_any_unit_of_time(given_draws, dt):
     def result(dt):
         G = control.ss(0.8 * np.eye(2), [[0.2, 0.05], [-0.1, 0.3]], np.eye(2), 0, dt)
-        return margins(*given_draws(G), control.append(pid(1, 5 * dt, dt), pid(0.5, 4 * dt)))
+        return margins(*given_draws(G), control.append(pid(0.3, 5 * dt, dt), pid(0.5, 4 * dt)))
 
     assert result(dt).stable
     assert_allclose(result(dt).to_dataarray(), result(1).to_dataarray(), rtol=1e-6)
