@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from ..batches import is_batch
 from ..graph import posterior_of
-from ..intake import Series, read_count, read_regressors, read_series
+from ..intake import Series, as_pandas, read_count, read_regressors, read_series
 from ..kernels.compiler import Array
 from ..memory import FEWER_DRAWS, require_memory
 from ..parallel import for_each
@@ -126,21 +126,30 @@ def _read_record(
             if inputs
             else "u is given, but the model has no input"
         )
-    series = read_series(y, "y")
+    series = read_series(_named_columns(y, outputs, "y"), "y")
     values = _in_order(series, outputs, "y")
     for name, column in zip(outputs, values.T, strict=True):
         if len(np.unique(column[~np.isnan(column)])) < 2:
             raise ValueError(f"y must vary to have a fit, but {name!r} is constant or missing")
     drive = np.empty((len(series), 0))
     if u is not None:
-        drive = _in_order(read_regressors(u, "u", series), inputs, "u")
+        given = read_regressors(_named_columns(u, inputs, "u"), "u", series)
+        drive = _in_order(given, inputs, "u")
     return Series(values, series.index, outputs, series.is_vector), drive
+
+
+def _named_columns(data: Record, names: tuple[str, ...], argument: str) -> Record:
+    """Drop a table's other columns, which may hold anything, if it has all of these."""
+    table = as_pandas(data, argument)
+    if isinstance(table, pd.DataFrame) and set(names) < set(map(str, table.columns)):
+        return table.loc[:, [str(column) in names for column in table.columns]]
+    return data
 
 
 def _in_order(series: Series, names: tuple[str, ...], argument: str) -> Array:
     """Pick the columns by name. Go by position if there is just one, or a side has no names."""
     given = series.columns
-    if set(names) <= set(given) and (len(names) == len(given) or not _are_unnamed(given, argument)):
+    if set(names) == set(given):
         return series.values[:, [given.index(name) for name in names]]
     unnamed = len(names) == 1 or _are_unnamed(given, argument) or _are_unnamed(names, argument)
     if len(given) != len(names) or not unnamed:

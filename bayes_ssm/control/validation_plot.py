@@ -6,16 +6,25 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
-from scipy.special import ndtri
 
-from ..canvas import Probabilities, as_text, fill_bands, read_axes, read_levels
+from ..canvas import (
+    Probabilities,
+    as_text,
+    fill_bands,
+    finish,
+    mixture_quantiles,
+    positions,
+    probabilities,
+    read_axes,
+    read_levels,
+)
 from ..kernels.compiler import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A predictive band is read off this many values at each time, spread over the draws.
-_POINTS = 2000
+# A predictive band mixes at most this many draws.
+_MOST_DRAWS = 400
 
 
 def plot_validation(
@@ -84,7 +93,7 @@ def _position(names: list[str], choice: str | int) -> int:
 def _new_axes(outputs: int, width: int) -> list["Axes"]:
     import matplotlib.pyplot as plt
 
-    figure = plt.figure(figsize=(max(9, 3 * width), 5.5 * outputs), layout="constrained")
+    figure = plt.figure(figsize=(max(9, 3.6 * width), 5.5 * outputs), layout="constrained")
     grid = figure.add_gridspec(2 * outputs, width, height_ratios=[3, 2] * outputs)
     axes = []
     for row in range(0, 2 * outputs, 2):
@@ -105,21 +114,20 @@ def _bands(draws: Array, levels: Array) -> list[Array]:
 
 def _plot_record(axis: "Axes", one: xr.Dataset, levels: Array) -> None:
     time, mean, sd = one.indexes["time"], _merged(one["y_mean"]), _merged(one["y_sd"])
-    # Evenly spaced normal scores, dealt to the draws, stand for the mixture of their normals.
-    scores = np.random.default_rng(0).permutation(ndtri((np.arange(_POINTS) + 0.5) / _POINTS))
-    draws = np.arange(_POINTS) * len(mean) // _POINTS
-    horizon = one.attrs["horizon"]
+    few = slice(None, None, -(-len(mean) // _MOST_DRAWS))
+    ends = mixture_quantiles(mean[few], sd[few], probabilities(levels)[1:])
+    x, horizon = positions(time), one.attrs["horizon"]
     kind = "Simulation" if horizon == "simulation" else f"{horizon}-step prediction"
-    axis.plot(time, one["observed"].values, "k.", markersize=2.5, label="Record", zorder=3)
-    axis.plot(time, mean.mean(axis=0), color="C0", linewidth=1, label=kind)
-    fill_bands(axis, time, levels, _bands(mean[draws] + scores[:, None] * sd[draws], levels), "C0")
+    axis.plot(x, one["observed"].values, "k.", markersize=2.5, label="Record", zorder=3)
+    axis.plot(x, mean.mean(axis=0), color="C0", linewidth=1, label=kind)
+    fill_bands(axis, x, levels, ends.reshape(len(levels), 2, -1), "C0")
     title = (
         f"Fit {float(one['fit_of_mean']):.1f}%; the {100 * one.attrs['prob']:g}% band holds "
         f"{100 * float(one['coverage']):.0f}% of the record"
     )
-    axis.set(title=title, xlabel="Time", ylabel=as_text(one["output"].item()))
+    axis.set(title=title, ylabel=as_text(one["output"].item()))
     axis.margins(x=0.01, y=0.2)
-    axis.legend(loc="upper right", ncols=2 + len(levels), fontsize="small")
+    finish([axis], time)
 
 
 def _plot_correlation(axis: "Axes", values: xr.DataArray, limit: float, levels: Array) -> None:
@@ -127,7 +135,7 @@ def _plot_correlation(axis: "Axes", values: xr.DataArray, limit: float, levels: 
     axis.plot(lags, np.median(draws, axis=0), ".-", color="C0", linewidth=1)
     fill_bands(axis, lags, levels, _bands(draws, levels), "C0")
     axis.axhline(0, color="k", linewidth=0.5)
-    axis.axhline(limit, color="C3", linestyle="--", linewidth=1, label="Limit of chance")
+    axis.axhline(limit, color="C3", linestyle="--", linewidth=1, label="Chance")
     axis.axhline(-limit, color="C3", linestyle="--", linewidth=1)
     axis.margins(y=0.25)
-    axis.set_xlabel("Lag (samples)")
+    axis.set_xlabel("lag (samples)")

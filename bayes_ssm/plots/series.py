@@ -12,7 +12,7 @@ import pymc as pm
 from scipy.special import ndtri
 
 from .. import graph
-from ..canvas import Probabilities, as_text, fill_bands, read_axes, read_levels
+from ..canvas import Probabilities, as_text, fill_bands, finish, read_axes, read_levels
 from ..checks import autocorrelations, default_lags
 from ..distributions.batch import BatchRV
 from ..distributions.labels import Labels, RecordRV
@@ -89,7 +89,7 @@ def plot_states(
         axis.set_ylabel(as_text(state) if isinstance(state, str) else f"state {state}")
     if states is None and len(chosen) < len(labels.state):
         axes[0].set_title(f"{len(chosen)} of {len(labels.state)} states")
-    return panels.finish(axes, labels.time)
+    return finish(axes, labels.time)
 
 
 def plot_components(
@@ -130,7 +130,7 @@ def plot_components(
             axis.set_ylabel(as_text(name if part is None else part) + link)
         if _is_gaussian(model, var_name):  # otherwise the signal is on another scale
             panels.draw_data(column[0], labels.time, data[name])
-        panels.finish(column, labels.time)
+        finish(column, labels.time)
     return axes
 
 
@@ -192,7 +192,7 @@ def plot_forecast(
         else:
             panels.draw_bands(axis, ahead, quantiles, levels, "Forecast median")
         axis.set_ylabel(as_text(name))
-    return panels.finish(axes, time)
+    return finish(axes, time)
 
 
 def plot_residuals(
@@ -237,7 +237,7 @@ def plot_residuals(
         for height in (-limit, limit):
             row[0].axhline(height, **guide)
         row[0].set_ylabel(f"Residual of {as_text(name)}")
-        panels.finish(row[:1], labels.time)
+        finish(row[:1], labels.time)
         if columns == 1:
             continue
         ordered = np.sort(errors[:, np.isfinite(errors).all(0)])

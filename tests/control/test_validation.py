@@ -210,6 +210,15 @@ def test_the_plot_has_a_panel_for_each_output_and_input(wide_fit):
         plot_validation(wide_fit[1])
 
 
+@pytest.mark.parametrize(
+    "time",
+    [pd.period_range("2001", periods=200, freq="M"), pd.to_timedelta(np.arange(200), "s")],
+)
+def test_the_plot_places_any_kind_of_time(wide_fit, time):
+    y, u = (x.set_axis(time) for x in two_by_two(1))
+    plot_validation(validate(*wide_fit, y, u), output=0)[0].figure.canvas.draw()
+
+
 def own_model(**changes):
     with pm.Model() as model:
         matrices = {"A": pm.Uniform("a", -1, 1), "C": 1, "Q": 1, "R": 1, "initial_cov": 1}

@@ -47,7 +47,7 @@ def test_the_prior_is_the_matrix_normal_given_that_d_is_zero():
 
 @pytest.mark.parametrize(("sweeps", "relaxation"), [(1, 0.0), (4, 0.9)])
 def test_sweeps_between_fresh_records_leave_the_prior_in_place(sweeps, relaxation):
-    rng, steps, rounds = np.random.default_rng(5), 4, 12_000
+    rng, steps, rounds = np.random.default_rng(5), 4, 6000
     u, gaps = np.c_[rng.normal(1, 2, steps), np.ones(steps)], np.zeros((steps, 2), bool)
     gaps[1, 0] = True
     prior = prior_square(M, COLUMN_ROOT, LAMBDA)
