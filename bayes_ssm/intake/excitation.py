@@ -13,6 +13,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import lstsq
 from scipy.special import fdtrc
 
@@ -67,7 +68,9 @@ def diagnose_record(y: Array, u: Array, opens: Mask | None = None) -> Diagnosis:
     fed_back, unexcited = [], []
     for j, position in enumerate(moving_u):
         mostly, always = _obeys_a_law(record, j)
-        if mostly or _is_granger_caused(record, j):
+        if not always and (age[1:] == 0).any():
+            always = _obeys_a_law(_each_centred(record), j)[1]
+        if always or mostly or _is_granger_caused(record, j):
             fed_back.append(position)
         if always:
             unexcited.append(position)
@@ -96,6 +99,13 @@ def _standardised(values: Array) -> Array:
     return centred / np.nanstd(centred, axis=0)
 
 
+def _each_centred(record: _Record) -> _Record:
+    """Take out each experiment's level: set points that differ but are held excite no dynamics."""
+    experiment = (record.age == 0).cumsum()
+    y, u = (x - pd.DataFrame(x).groupby(experiment).transform("mean").values for x in record[:2])
+    return _Record(y, u, record.age)
+
+
 def _lagged(values: Array, rows: Indices, lags: Iterable[int]) -> Array:
     return np.hstack([values[rows - lag] for lag in lags])
 
@@ -122,7 +132,7 @@ def _regress(regressors: Array, target: Array) -> tuple[Array, float]:
 
 def _rounding_variance(column: Array) -> float:
     """Return the variance that rounding adds, taking the closest two values for the grid."""
-    return float(np.diff(np.unique(column[~np.isnan(column)])).min() ** 2 / 12)
+    return float(min(np.diff(np.unique(column[~np.isnan(column)])), default=0) ** 2 / 12)
 
 
 def _at_a_limit(drive: Array) -> Mask:

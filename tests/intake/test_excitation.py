@@ -75,6 +75,19 @@ def test_no_row_spans_two_experiments():
     assert diagnosed(y, u, np.arange(1000) % 500 == 0) == UNEXCITED
 
 
+def test_set_points_that_differ_between_experiments_but_are_held_are_no_excitation():
+    second = np.arange(1000) >= 500
+    y, u = np.hstack([logged("routine", seed)[:2] for seed in (1, 2)]) + 5 * second
+    opens = np.arange(1000) % 500 == 0
+    assert diagnosed(y, u, opens) == UNEXCITED
+    assert diagnosed(y, 1.0 * second, opens) == NOTHING
+
+
+def test_a_precise_open_loop_record_of_a_plant_with_a_direct_term_raises_no_alarm():
+    u, noise = np.random.default_rng(4).normal(size=(2, 400))
+    assert diagnosed(run(10 * LAGS + 2, u) + 0.001 * noise, u) == NOTHING
+
+
 def test_one_move_of_the_set_point_is_excitation():
     noise = np.random.default_rng(1).normal(0, 0.02, 500)
     y, u, *_ = in_closed_loop(LAGS, LAGS_PI, 1.0 * (np.arange(500) > 200), noise)
