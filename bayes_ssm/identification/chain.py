@@ -9,7 +9,7 @@ from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import used_slots
 from .findings import Findings
 
-_FEWEST_MOVES, _MOST_MOVES = 8, 120
+_FEWEST_MOVES, _MOST_MOVES = 16, 120
 
 
 class Chain:
@@ -17,7 +17,7 @@ class Chain:
 
     def __init__(self, findings: Findings, tune: int, rng: np.random.Generator) -> None:
         self.target, self.mixture, self.rng = findings.target, findings.mixture, rng
-        self.moves, self.acceptance = 2 * _FEWEST_MOVES, np.nan
+        self.moves, self.acceptance = _FEWEST_MOVES, np.nan
         self._tune, self._accepted = tune, []
         c = int(rng.choice(len(self.mixture.weights), p=self.mixture.weights))
         theta = draw_from(self.mixture, c, rng.normal(size=len(self.target.mean)))
@@ -28,7 +28,7 @@ class Chain:
 
     def advance(self) -> tuple[Indices, Indices, Array]:
         """Move on, and return the structure, the slots that it uses, and their values."""
-        uniforms = self.rng.random((self.moves + 1, 3))
+        uniforms = self.rng.random((self.moves + 1, 4))
         normals = self.rng.normal(size=(self.moves + 1, len(self.target.mean)))
         c, theta, self.acceptance = run_chain(
             self.target, self.mixture, *self.place, uniforms, normals

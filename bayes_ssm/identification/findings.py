@@ -11,12 +11,13 @@ from ..kernels.box_jenkins import Record
 from ..kernels.box_jenkins_chain import Mixture
 from ..kernels.box_jenkins_mode import Target
 from ..kernels.compiler import Mask
-from .mixture import component_at, mixture_of
+from .growth import grown
+from .mixture import component_at
 from .outliers import find_outliers, without
 from .priors import Prior
 from .search import Mode, Search
 
-_KEPT, _ROUNDS = 16, 4
+_KEPT, _ROUNDS = 8, 4
 
 
 class Findings(NamedTuple):
@@ -42,7 +43,7 @@ def findings_for(record: Record, prior: Prior, advance: Callable[[], None]) -> F
         search = Search(record, prior, advance)
         modes = search.run()
         components = [component_at(search.target, mode) for mode in modes]
-        found = Findings(search.target, modes[0], mixture_of(components, prior))
+        found = Findings(search.target, modes[0], grown(search.target, prior, components, advance))
     _known[key] = found
     if len(_known) > _KEPT:
         _known.popitem(last=False)

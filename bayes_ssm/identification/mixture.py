@@ -23,12 +23,19 @@ class Component(NamedTuple):
     root: Array
 
 
+def root_of(hessian: Array, used: Indices, size: int) -> Array:
+    """Return an upper triangular root of the inverse of a Hessian, in the slots that it is for."""
+    root = np.zeros((size, size))
+    # Rounding can spoil the factor of a Hessian whose scales lie far apart.
+    upper = np.linalg.cholesky(hessian + 1e-12 * np.diag(hessian.diagonal()), upper=True)
+    root[np.ix_(used, used)] = solve_triangular(upper, np.eye(len(used)))
+    return root
+
+
 def component_at(target: Target, mode: Mode) -> Component:
     """Return Laplace's normal, moved and scaled along each axis to the width found there."""
-    used, size = used_slots(mode.structure), len(mode.theta)
-    root = np.zeros((size, size))
-    upper = np.linalg.cholesky(mode.hessian, upper=True)
-    root[np.ix_(used, used)] = solve_triangular(upper, np.eye(len(used)))
+    used = used_slots(mode.structure)
+    root = root_of(mode.hessian, used, len(mode.theta))
     back, forth = reaches(target, mode.structure, mode.theta, root.T[used]).T / 2
     mean = mode.theta + root[:, used] @ (0.8 * (forth - back))
     root[:, used] *= (back + forth) / 2

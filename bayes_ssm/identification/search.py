@@ -112,10 +112,10 @@ class Search:
     def _walk(self, mode: Mode, j: int, direction: int) -> None:
         """Move one dead time on, in ever longer strides, while the evidence holds up."""
         stride, best = 1, mode.evidence
-        while True:
+        while direction > 0 or mode.structure[j] > 0:
             delay = max(0, mode.structure[j] + direction * stride)
             moved = self.fit(changed(mode.structure, {j: delay}), [mode.theta], best - WINDOW)
-            if moved is None or moved is mode or moved.evidence < best - 1:
+            if moved is None or moved.evidence < best - 1:
                 return
             mode, stride, best = moved, 2 * stride, max(best, moved.evidence)
 

@@ -3,7 +3,7 @@
 A component c of q has one structure, and maps standard normals g to θ = mean + root @ stretch(g).
 The chain's state is (c, g), and its target is w[c] Normal(g) π / q. Each proposal leaves
 w[c] Normal(g) invariant, so it is accepted on the ratio of π / q alone, however the structure
-changes (Cotter et al. 2013; Green 2003). The better q fits, the closer the draws are to independent.
+changes (Cotter et al. 2013; Green 2003). The better q fits, the less the draws correlate.
 """
 
 from typing import NamedTuple
@@ -14,10 +14,11 @@ from .box_jenkins_mode import Target, log_posterior
 from .compiler import Array, Indices, inner, kernel, routine
 from .polynomials import used_slots
 
-# stretch(g) = sinh(γ g) / γ has tails heavier than a normal's, and so than the prior's.
-_GAMMA = 0.3
-# The shares of the proposals that draw both c and g afresh, and c alone. The rest move g.
-_FRESH, _JUMP = 0.35, 0.25
+# stretch(g) = sinh(sinh(γ g)) / γ is close to g within ±2, and has tails that reach a plateau.
+_GAMMA = 0.45
+# The running sums of the shares of the moves that draw c and g afresh; c alone; c given θ; and one
+# slot of θ, by a plain random walk. The rest move all of g a little.
+_FRESH, _JUMP, _REASSIGN, _ONE_SLOT = 0.33, 0.48, 0.58, 0.8
 
 
 class Mixture(NamedTuple):
@@ -36,7 +37,7 @@ def _place(mixture: Mixture, c: int, slots: Indices, g: Array, theta: Array) -> 
     for slot in range(len(theta)):
         theta[slot] = mixture.means[c, slot]
     for j in slots:
-        stretched = np.sinh(_GAMMA * g[j]) / _GAMMA
+        stretched = np.sinh(np.sinh(_GAMMA * g[j])) / _GAMMA
         for i in slots:
             theta[i] += mixture.roots[c, i, j] * stretched
 
@@ -44,7 +45,7 @@ def _place(mixture: Mixture, c: int, slots: Indices, g: Array, theta: Array) -> 
 @inner
 def _locate(mixture: Mixture, c: int, slots: Indices, theta: Array, g: Array) -> float:
     """Set the used slots of g to those that component c maps to θ, and return log w[c] q_c(θ)."""
-    value = np.log(mixture.weights[c])
+    volume, squares = 1.0, 0.0
     for k in range(len(slots) - 1, -1, -1):
         i = slots[k]
         rest = theta[i] - mixture.means[c, i]
@@ -52,10 +53,12 @@ def _locate(mixture: Mixture, c: int, slots: Indices, theta: Array, g: Array) ->
             rest -= mixture.roots[c, i, j] * g[j]
         g[i] = rest / mixture.roots[c, i, i]
     for i in slots:
-        slope = np.sqrt(2 * np.pi * (1.0 + (_GAMMA * g[i]) ** 2)) * mixture.roots[c, i, i]
-        g[i] = np.arcsinh(_GAMMA * g[i]) / _GAMMA
-        value -= 0.5 * g[i] ** 2 + np.log(slope)
-    return value
+        outer = _GAMMA * g[i]
+        middle = np.arcsinh(outer)
+        g[i] = np.arcsinh(middle) / _GAMMA
+        volume *= np.sqrt(2 * np.pi * (1.0 + outer**2) * (1.0 + middle**2)) * mixture.roots[c, i, i]
+        squares += g[i] ** 2
+    return np.log(mixture.weights[c] / volume) - 0.5 * squares
 
 
 @inner
@@ -85,6 +88,17 @@ def _responsibilities(mixture: Mixture, c: int, theta: Array) -> tuple[Array, fl
     return shares, largest + np.log(total)
 
 
+@routine
+def _reassign(mixture: Mixture, c: int, theta: Array, g: Array, uniform: float) -> int:
+    """Draw the component given the structure and θ, and set g to match.
+
+    The unused slots of g stay as they are.
+    """
+    c = mixture.alike[c, 0] + _pick(_responsibilities(mixture, c, theta)[0], uniform)
+    _locate(mixture, c, used_slots(mixture.structures[c]), theta, g)
+    return c
+
+
 @kernel
 def log_ratio(target: Target, mixture: Mixture, c: int, theta: Array) -> float:
     """Return log π / q at θ and the structure of component c."""
@@ -100,29 +114,57 @@ def draw_from(mixture: Mixture, c: int, g: Array) -> Array:
     return theta
 
 
+@routine
+def _along_one_slot(
+    target: Target, mixture: Mixture, c: int, theta: Array, uniform: float, normal: float
+) -> Array:
+    """Move one slot by up to its prior sd, and the others as they regress on it at the mode."""
+    slots, root = used_slots(mixture.structures[c]), mixture.roots[mixture.alike[c, 0]]
+    position, rest = divmod(uniform * len(slots), 1.0)
+    slot, covariances = slots[int(position)], np.zeros(len(theta))
+    for i in slots:
+        for j in slots:
+            covariances[i] += root[i, j] * root[slot, j]
+    stride = normal * np.sqrt(covariances[slot]) ** rest * (1.5 * target.sd[slot]) ** (1.0 - rest)
+    moved = theta.copy()
+    for i in slots:
+        moved[i] += stride * covariances[i] / covariances[slot]
+    return moved
+
+
 @kernel
 def run_chain(
     target: Target, mixture: Mixture, c: int, theta: Array, uniforms: Array, normals: Array
 ) -> tuple[int, Array, float]:
     """Return the component and θ after some moves, and the share of fresh draws that were accepted.
 
-    Each move takes a row of three ``uniforms`` and a row of ``normals``. The first row of each
+    Each move takes a row of four ``uniforms`` and a row of ``normals``. The first row of each
     turns (structure, θ) into (c, g), so any component of the right structure serves as ``c``.
     """
-    c = mixture.alike[c, 0] + _pick(_responsibilities(mixture, c, theta)[0], uniforms[0, 0])
-    g, ratio = normals[0].copy(), log_ratio(target, mixture, c, theta)
-    _locate(mixture, c, used_slots(mixture.structures[c]), theta, g)
-    tried, accepted = 0, 0
+    ratio, tried, accepted = log_ratio(target, mixture, c, theta), 0, 0
+    g = normals[0].copy()
+    c = _reassign(mixture, c, theta, g, uniforms[0, 0])
     for move in range(1, len(uniforms)):
         kind, choice = uniforms[move, 0], uniforms[move, 1]
         other, moved = c, g.copy()
-        if kind < _FRESH + _JUMP:
-            other = _pick(mixture.weights, choice)
         if kind < _FRESH:
-            moved, tried = normals[move].copy(), tried + 1
-        elif kind >= _FRESH + _JUMP or other == c:
+            other, moved, tried = _pick(mixture.weights, choice), normals[move].copy(), tried + 1
+        elif kind < _JUMP:
+            other = _pick(mixture.weights, choice)
+        elif kind < _REASSIGN:
+            c = _reassign(mixture, c, theta, g, choice)
+            continue
+        elif kind < _ONE_SLOT:
+            proposal = _along_one_slot(target, mixture, c, theta, choice, normals[move, 0])
+            there = log_ratio(target, mixture, c, proposal)
+            guide = _responsibilities(mixture, c, proposal)[1]
+            rise = there + guide - ratio - _responsibilities(mixture, c, theta)[1]
+            if np.log(uniforms[move, 2]) < rise:
+                theta, ratio = proposal, there
+            c = _reassign(mixture, c, theta, g, uniforms[move, 3])
+            continue
+        else:
             stride = 0.9 * 0.08**choice  # from 0.07 to 0.9, even in its log
-            stride = 0.5 if kind < _FRESH + _JUMP else stride
             for slot in range(len(g)):
                 moved[slot] = np.sqrt(1.0 - stride**2) * g[slot] + stride * normals[move, slot]
         proposal = draw_from(mixture, other, moved)

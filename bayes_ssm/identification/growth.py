@@ -1,0 +1,109 @@
+"""Grow the mixture where the posterior has ridges and further modes that its normals miss.
+
+Trial chains explore, and wherever one finds the posterior far above the mixture, a normal with the
+local curvature is added, as in the incremental mixtures of Raftery and Bao (2010).
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..kernels.box_jenkins_chain import Mixture, draw_from, log_ratio, run_chain
+from ..kernels.box_jenkins_mode import Target, linearise, log_posterior
+from ..kernels.compiler import Array, Indices
+from ..kernels.polynomials import used_slots
+from .mixture import Component, mixture_of, root_of
+from .priors import Prior
+
+_ROUNDS, _CHAINS, _DRAWS, _MOVES = 16, 24, 10, 16
+# The log of the ratio of posterior to mixture at which a point is not covered.
+_UNCOVERED = 2.5
+# Growth stops once two rounds running have less than this share of such points.
+_FEW = 0.025
+_MOST_ALIKE = 60
+# A new normal's centre is moved onto the ridge in the directions that curve more than this.
+_STEEP = 8.0
+
+type Place = tuple[Indices, Array]
+
+
+def _local_normal(target: Target, prior: Prior, structure: Indices, theta: Array) -> Component:
+    """Return a normal near θ, weighted to reach the posterior's height at its centre."""
+    used, moved = used_slots(structure), theta.copy()
+    gradient, hessian = linearise(target, structure, theta)
+    moved[used] -= np.linalg.solve(hessian + _STEEP * np.eye(len(used)), gradient)
+    height, mean = max(
+        ((log_posterior(target, structure, x), x) for x in (theta, moved)), key=lambda pair: pair[0]
+    )
+    root = root_of(hessian + 0.3 * np.eye(len(used)), used, len(theta))
+    volume = np.log(np.sqrt(2 * np.pi) * root.diagonal()[used]).sum()
+    return Component(
+        structure, height + np.log(prior.probability(structure) / 2) + volume, mean, root
+    )
+
+
+def _position(mixture: Mixture, structure: Indices) -> int:
+    return int((mixture.structures == structure).all(axis=1).argmax())
+
+
+def _explore(
+    target: Target, mixture: Mixture, places: list[Place], rng: np.random.Generator
+) -> list[tuple[float, Place]]:
+    """Move the chains on, and return the places that they visit, each with log π / q."""
+    # The chains favour the less likely structures, whose few draws would otherwise hide a ridge.
+    running = np.r_[0.0, mixture.weights.cumsum()]
+    shares = np.maximum(running[mixture.alike[:, 1]] - running[mixture.alike[:, 0]], 1e-6)
+    weights = mixture.weights / np.sqrt(shares)
+    flatter = mixture._replace(
+        weights=weights / weights.sum(), log_priors=mixture.log_priors - np.log(shares) / 2
+    )
+    visited = []
+    for i, (structure, theta) in enumerate(places):
+        c = _position(mixture, structure)
+        for _ in range(_DRAWS):
+            numbers = rng.random((_MOVES + 1, 4)), rng.normal(size=(_MOVES + 1, len(theta)))
+            c, theta, _ = run_chain(target, flatter, c, theta, *numbers)
+            places[i] = mixture.structures[c], theta
+            visited.append((log_ratio(target, mixture, c, theta), places[i]))
+    return visited
+
+
+def grown(
+    target: Target, prior: Prior, components: list[Component], advance: Callable[[], None]
+) -> Mixture:
+    """Return the mixture of these components and of those that trial chains show to be missing."""
+    rng, mixture = np.random.default_rng(0), mixture_of(components, prior)
+    by_structure = defaultdict(list)
+    for component in components:
+        by_structure[component.structure.tobytes()].append(component)
+    places = [
+        (mixture.structures[c], draw_from(mixture, c, 0.5 * rng.normal(size=len(prior.mean))))
+        for c in rng.choice(len(components), _CHAINS, p=mixture.weights)
+    ]
+    quiet_rounds = 0
+    for _ in range(_ROUNDS):
+        evidence = logsumexp([component.log_weight for component in components])
+        visited = _explore(target, mixture, places, rng)
+        uncovered = [(ratio, at) for ratio, at in visited if ratio > evidence + _UNCOVERED]
+        for _, (structure, theta) in sorted(uncovered, key=lambda pair: -pair[0]):
+            alike = by_structure[structure.tobytes()]
+            if len(alike) < _MOST_ALIKE and _excess(target, prior, alike, theta) > _UNCOVERED:
+                try:
+                    alike.append(_local_normal(target, prior, structure, theta))
+                except (np.linalg.LinAlgError, ValueError):  # the curvature is not finite there
+                    continue
+            advance()
+        components = [component for alike in by_structure.values() for component in alike]
+        mixture = mixture_of(components, prior)
+        quiet_rounds = quiet_rounds + 1 if len(uncovered) < _FEW * len(visited) else 0
+        if quiet_rounds == 2:
+            break
+    return mixture
+
+
+def _excess(target: Target, prior: Prior, alike: list[Component], theta: Array) -> float:
+    """Return log π / q at θ, for the components of one structure with their weights unscaled."""
+    total = logsumexp([component.log_weight for component in alike])
+    return log_ratio(target, mixture_of(alike, prior), 0, theta) - float(total)
