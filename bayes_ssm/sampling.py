@@ -14,6 +14,7 @@ from pytensor.scan.op import Scan
 from .convergence import diagnose
 from .graph import NUMPY
 from .interruption import keeping_draws
+from .ops.lag_response import lag_node
 from .parallel import shared_blas, usable_cores
 from .progress import compile_notice
 from .results import CONVERGED, log, stamped
@@ -65,6 +66,8 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         kwargs.setdefault("draws", _PARTICLE_DRAWS)
     by_steps = kwargs.get("step") or kwargs.get("callback") or not is_all_nuts(model)
     in_pymc = (kwargs.get("nuts_sampler") or ("pymc" if by_steps else "nutpie")) == "pymc"
+    if not in_pymc and kwargs.get("nuts_sampler") in (None, "nutpie") and _is_a_process(model):
+        kwargs["nuts"] = {"adaptation": "low_rank"} | kwargs.get("nuts", {})
     with _settings(model, kwargs) as options:
         idata = keeping_draws(
             pm.sample, in_pymc, model=model, compute_convergence_checks=False, **options
@@ -89,6 +92,11 @@ def checked(model: pm.Model, idata: xr.DataTree, quiet: bool) -> xr.DataTree:
 def is_all_nuts(model: pm.Model) -> bool:
     """Say whether PyMC would give every variable to NUTS."""
     return not model.discrete_value_vars and not any(_own_steps(model))
+
+
+def _is_a_process(model: pm.Model) -> bool:
+    """A gain, lags and a dead time stand in for one another, which a diagonal metric cannot follow."""
+    return any(lag_node(record) is not None for record in model.observed_RVs)
 
 
 def _own_steps(model: pm.Model) -> list[type | None]:

@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Variable
 
 from ..distributions.arx import ARXRV
 from ..distributions.batch import BatchRV
+from ..distributions.box_jenkins import BoxJenkinsRV
 from ..distributions.dead_time import dead_times, with_dead_time
 from ..distributions.labels import Labels
 from ..distributions.linear_gaussian import LinearGaussianRV
-from ..graph import find_variable, observation, stack_draws
+from ..graph import box_jenkins_system, find_variable, observation, stack_draws
 from ..kernels.compiler import Array
 from ..matrices import shape_of
+from ..ops.lag_response import lag_node
 
 
 class NoisySystem(NamedTuple):
@@ -43,10 +45,38 @@ def in_innovation_form(plant: list[Array], K: Array, R: Array, c: Array, d: Arra
 
 def system_draws(model: pm.Model, posterior: xr.Dataset) -> tuple[NoisySystem, Labels]:
     """Return arrays that lead with (chain, draw), and the names of the outputs and the inputs."""
-    variable = find_variable(model, (LinearGaussianRV, BatchRV, ARXRV))
-    if isinstance(variable.owner.op, ARXRV):
-        return _of_arx(model, posterior, variable), variable.owner.op.labels
-    return _of_state_space(model, posterior, variable), variable.owner.op.labels
+    variable = find_variable(model, (LinearGaussianRV, BatchRV, ARXRV, BoxJenkinsRV))
+    op, labels = variable.owner.op, variable.owner.op.labels
+    if isinstance(op, ARXRV):
+        return _of_arx(model, posterior, variable), labels
+    if isinstance(op, BoxJenkinsRV):
+        return _of_box_jenkins(model, posterior, variable), labels
+    if (node := lag_node(variable)) is not None and not labels.input:
+        return _of_process(model, posterior, node), labels._replace(input=("u",))
+    return _of_state_space(model, posterior, variable), labels
+
+
+def _of_box_jenkins(model: pm.Model, posterior: xr.Dataset, variable: Variable) -> NoisySystem:
+    """The load, which is part of the first state, makes up for the inputs' operating point."""
+    at_zero = np.zeros(len(variable.owner.op.labels.input))
+    system, blocks = box_jenkins_system(model, variable, posterior, at_zero)
+    *matrices, first_cov = stack_draws(model, posterior, [*(x[0] for x in system[:9]), system.cov])
+    for block in blocks:  # a draw with no drift gets no slope to fit to the other record
+        matrices[0][..., block.level, block.slope] = first_cov[..., block.slope, block.slope] > 0
+    return NoisySystem(*matrices)
+
+
+def _of_process(model: pm.Model, posterior: xr.Dataset, node: Apply) -> NoisySystem:
+    """The states of the process come first, and then those of its level and disturbance."""
+    noise = observation(model).system
+    wanted = [node.inputs[0], noise.A[0], noise.C[0], noise.Q[0], noise.R[0], model["u_before"]]
+    parameters, noise_A, noise_C, Q, R, u_before = stack_draws(model, posterior, wanted)
+    A, B, C, D = node.op.realise(parameters)
+    same, before, after = (0, 0), (A.shape[-1], 0), (0, noise_A.shape[-1])
+    A = np.pad(A, [same, same, after, after]) + np.pad(noise_A, [same, same, before, before])
+    B, C = np.pad(B, [same, same, after, same]), np.concatenate([C, noise_C], axis=-1)
+    Q, c = np.pad(Q, [same, same, before, before]), -B[..., 0] * u_before[..., None]
+    return NoisySystem(A, B, C, D, Q, np.zeros_like(B), R, c, D[..., 0])
 
 
 def _of_arx(model: pm.Model, posterior: xr.Dataset, variable: Variable) -> NoisySystem:
