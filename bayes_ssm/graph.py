@@ -241,7 +241,7 @@ def stack_draws(model: pm.Model, posterior: xr.Dataset, outputs: Sequence[Variab
 def box_jenkins_system(
     model: pm.Model, variable: Variable, posterior: xr.Dataset, first_inputs: Array
 ) -> tuple[System, tuple[Block, ...]]:
-    """Return a system with room for the structure of every draw, and where each output's states are.
+    """Return a system with room for every draw's structure, and the states of each output.
 
     ``first_inputs`` is u[0], of one experiment or of each.
     """

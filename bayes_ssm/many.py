@@ -13,6 +13,8 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorConstant
 
 from .batches import by_name
 from .description import describe
@@ -22,6 +24,7 @@ from .intake import read_count
 from .interruption import keeping_draws
 from .nuts import sample_nuts
 from .parallel import usable_cores
+from .plants import searched_record
 from .progress import progress
 from .results import CONVERGED, log, stamped
 from .sampling import checked, is_all_nuts, sample
@@ -176,7 +179,10 @@ def _fit(task: _Task) -> xr.DataTree | str | None:
 def _fit_or_raise(task: _Task) -> xr.DataTree | None:
     model = task.build(*task.data) if isinstance(task.data, tuple) else task.build(task.data)
     text, options = str(describe(model)), task.options
-    numbers = Parameters(model).template(model.logp()).values
+    if (record := searched_record(model)) is None:
+        numbers = Parameters(model).template(model.logp()).values
+    else:  # its structure is discrete, and all its numbers are constants
+        numbers = [x.data for x in ancestors([record]) if isinstance(x, TensorConstant)]
     fingerprint = _digest(
         text, *numbers, task.method, sorted(options.items()), task.seeded and task.seed
     )

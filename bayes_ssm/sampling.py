@@ -9,6 +9,7 @@ import pytensor
 import xarray as xr
 from pytensor.compile.mode import get_mode
 from pytensor.graph.traversal import applys_between
+from pytensor.link.numba import NumbaLinker
 from pytensor.scan.op import Scan
 
 from .convergence import diagnose
@@ -66,7 +67,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         kwargs.setdefault("draws", _PARTICLE_DRAWS)
     by_steps = kwargs.get("step") or kwargs.get("callback") or not is_all_nuts(model)
     in_pymc = (kwargs.get("nuts_sampler") or ("pymc" if by_steps else "nutpie")) == "pymc"
-    if not in_pymc and kwargs.get("nuts_sampler") in (None, "nutpie") and _is_a_process(model):
+    if not in_pymc and _needs_a_full_metric(model, kwargs):
         kwargs["nuts"] = {"adaptation": "low_rank"} | kwargs.get("nuts", {})
     with _settings(model, kwargs) as options:
         idata = keeping_draws(
@@ -94,9 +95,13 @@ def is_all_nuts(model: pm.Model) -> bool:
     return not model.discrete_value_vars and not any(_own_steps(model))
 
 
-def _is_a_process(model: pm.Model) -> bool:
-    """A gain, lags and a dead time stand in for one another, which a diagonal metric cannot follow."""
-    return any(lag_node(record) is not None for record in model.observed_RVs)
+def _needs_a_full_metric(model: pm.Model, options: dict[str, Any]) -> bool:
+    """Say whether nutpie is to sample a process, whose lags and dead time trade off closely."""
+    mode = get_mode((options.get("compile_kwargs") or {}).get("mode"))
+    for_pymc = {"init", "trace", "backend", "return_inferencedata", "initvals"} & options.keys()
+    by_default = "nutpie" if isinstance(mode.linker, NumbaLinker) and not for_pymc else "pymc"
+    is_nutpie = (options.get("nuts_sampler") or by_default) == "nutpie"
+    return is_nutpie and any(lag_node(record) is not None for record in model.observed_RVs)
 
 
 def _own_steps(model: pm.Model) -> list[type | None]:

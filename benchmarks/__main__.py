@@ -18,6 +18,7 @@ TOPICS = (
     "nile",
     "gibbs_sweep",
     "mixing",
+    "plant",
     "margins",
     "tuning",
     "tokyo",

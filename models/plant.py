@@ -75,7 +75,7 @@ def plant(
     Raises
     ------
     ValueError
-        If an input never moves, or only follows the outputs, so that no model could tell its effect.
+        If an input never moves, or only follows the outputs, so that nothing can tell its effect.
     """
     if order is not None and (order := read_count(order, "order")) > slots.MOST_POLES:
         raise ValueError(

@@ -24,7 +24,9 @@ from bayes_ssm import models
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 FENCE = re.compile(r"^( *)```(.*)\n((?:.*\n)*?)\1```$", re.MULTILINE)
-DOWNLOADS = re.compile(r"\b(hair_dryer|tokyo_rainfall|boarding_school|freeway)\(")
+DOWNLOADS = re.compile(
+    r"\b(hair_dryer|tclab_step|tclab_sine|tokyo_rainfall|boarding_school|freeway)\("
+)
 
 # Chains this short may diverge, and may be too poor for cross-validation.
 pytestmark = pytest.mark.filterwarnings(

@@ -16,6 +16,7 @@ NOISE = pd.DataFrame(_rng.normal(size=(60, 2)), X.index, ["north", "south"])
 NOISE.iloc[[7, 30], 0] = np.nan
 STATIONARY = NOISE.north + 0.6 * NOISE.south.shift(fill_value=0) + 0.8 * NOISE.south
 WALK = NOISE.north + NOISE.south.cumsum()
+RESPONSE = NOISE.north + 20 * X.price.shift(2, fill_value=0).ewm(alpha=0.3, adjust=False).mean()
 TALLIES = np.floor(8 * np.exp(NOISE / 3).mul(np.exp(WALK.ffill() / 8), axis=0))
 OUTBREAK = pd.Series([2, 9, 21, 70, 190, np.nan, 270, 210, 160, 95, 70, 33], X.index[:12])
 ROAD = traffic.Road(3, [0, 2], dx=1, dt=0.02, jam_density=320, upstream=30 + X.rain, downstream=30)
@@ -62,6 +63,8 @@ ZOO = {
     "hmm-categorical": Row(lambda: models.hmm(WALK.rank() // 20, 2, "categorical")),
     "ets": Row(lambda: models.ets(WALK, "linear")),
     "varmax": Row(lambda: models.varmax(NOISE, (1, 0), X), {"X": X_FUTURE}),
+    "plant": Row(lambda: models.plant(RESPONSE, X.price), {"u": X_FUTURE.price}),
+    "process": Row(lambda: models.process(RESPONSE, X.price, u_before=0), {"u": X_FUTURE.price}),
     "linear_system-innovation": Row(
         lambda: models.linear_system(
             NOISE.add(X.price, axis=0), X.price, order=1, form="innovation"

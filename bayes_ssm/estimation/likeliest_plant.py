@@ -22,7 +22,7 @@ def likeliest_plant(
     """Return the estimate as a posterior of one draw."""
     if method != "map":
         raise ValueError(
-            f'a plant\'s structure is chosen by its evidence, so method must be "map", not {method!r}'
+            f'evidence chooses a plant\'s structure, so method must be "map", not {method!r}'
         )
     if len(model.basic_RVs) > 3 or model.potentials:
         raise ValueError("a plant with further variables or potentials needs bs.sample")

@@ -25,7 +25,7 @@ def stable_polynomial(roots: Roots) -> Array:
 
 
 def partials(roots: Roots) -> Array:
-    """Return the θ of `stable_polynomial`, by the recursion of Durbin and Levinson run backwards."""
+    """Return the θ of `stable_polynomial`, by Durbin and Levinson's recursion run backwards."""
     polynomial, theta = stable_polynomial(roots), np.zeros(len(roots))
     for k in range(len(roots), 0, -1):
         reflection = np.clip(polynomial[k], -1 + 1e-9, 1 - 1e-9)

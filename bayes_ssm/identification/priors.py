@@ -110,7 +110,7 @@ def settings_for(record: Record) -> tuple[float, float]:
 
 
 def default_prior(record: Record, order: int | None, delays: list[int | None]) -> Prior:
-    """Return the prior, which follows the scale of the record. None is an unknown order or delay."""
+    """Return the prior, which follows the record's scale. None is an unknown order or delay."""
     steps, input_scales = int(np.diff(record.bounds).max()), np.sqrt(np.mean(record.u**2, axis=1))
     moments = normal_prior(_output_scale(record), input_scales)
     return Prior(form_table(order), noise_table(), delay_table(delays, steps), *moments)

@@ -32,7 +32,7 @@ class RoughProcess(NamedTuple):
 
 
 def _named(form: Form, point: Array) -> dict[str, Array]:
-    """Read the point of the search: a dead time, two logits for the noise, and a log for each lag."""
+    """Read a point of the search: a dead time, two logits for the noise, and a log for each lag."""
     if form.underdamped:
         shape = {"time_constant": np.exp(point[3:4]), "damping": expit(point[4])}
     else:

@@ -52,7 +52,7 @@ class PlantStep(BlockedStep):
         if (record := searched_record(model)) is None:
             raise ValueError(
                 "A plant's structure and coefficients are sampled together, so both must be free "
-                "and its record observed. To fix the structure, give models.plant order= and delay=."
+                "and its record observed. To fix the structure, give order= and delay=."
             )
         free = BoxJenkinsRV.unpack(record.owner.inputs)[:2]
         self.vars = [model.rvs_to_values[variable] for variable in free]

@@ -16,7 +16,7 @@ import pandas as pd
 from bayes_ssm.parallel import usable_cores
 from bayes_ssm.progress import progress
 
-from . import coverage, ranks
+from . import coverage, plants, ranks
 from .cases import CASES
 
 LENGTHS = {"coverage-50": 50, "coverage-200": 200}
@@ -26,6 +26,8 @@ def one_record(study: str, seed: int) -> dict[str, Any]:
     """Simulate and fit one record."""
     logging.disable(logging.WARNING)
     rng = np.random.default_rng([seed, *study.encode()])
+    if study in plants.GROUPS:
+        return plants.one_plant(study, rng)
     if study in LENGTHS:
         found = coverage.intervals(LENGTHS[study], rng)
         return {
@@ -45,9 +47,9 @@ def coverage_rows(study: str, table: pd.DataFrame) -> Iterator[dict[str, Any]]:
 
 def main() -> None:
     """Exit with an error if a sampler fails its test of uniformity."""
-    parser, known = argparse.ArgumentParser(description=__doc__), [*CASES, *LENGTHS]
+    parser, known = argparse.ArgumentParser(description=__doc__), [*CASES, *LENGTHS, *plants.GROUPS]
     parser.add_argument("studies", nargs="*", choices=known, help="by default, all")
-    parser.add_argument("--records", type=int, default=200)
+    parser.add_argument("--records", type=int, default=200, help="plant groups get half")
     parser.add_argument("--cores", type=int, default=usable_cores())
     parser.add_argument("--out", type=Path, default=Path("results/calibration"))
     parser.add_argument("--resume", action="store_true", help="reuse the tables in --out")
@@ -60,8 +62,9 @@ def main() -> None:
             path = options.out / f"{study}.csv"
             if not (options.resume and path.exists()):
                 rows = []
-                with progress(study, options.records) as advance:
-                    for row in pool.map(partial(one_record, study), range(options.records)):
+                count = options.records // 2 if study in plants.GROUPS else options.records
+                with progress(study, count) as advance:
+                    for row in pool.map(partial(one_record, study), range(count)):
                         rows.append(row)
                         advance()
                 pd.DataFrame(rows).to_csv(path, index=False)
@@ -69,6 +72,8 @@ def main() -> None:
 
     if rows := [row for x in LENGTHS if x in tables for row in coverage_rows(x, tables[x])]:
         print(pd.DataFrame(rows).round(3).to_string(index=False))
+    if groups := {x: plants.summarise(tables[x]) for x in plants.GROUPS if x in tables}:
+        print(pd.DataFrame(groups).T.round(3).to_string())
     if cases := {name: table for name, table in tables.items() if name in CASES}:
         summary = pd.DataFrame([ranks.summarise(table) for table in cases.values()], list(cases))
         print(summary.round(3).to_string())

@@ -29,7 +29,7 @@ def test_every_file_has_the_same_outline(name):
     parts = [node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
     assert parts == sorted(parts, key=lambda part: part not in models.__all__)
     first, *_, last = inspect.signature(function).parameters
-    assert first == "y" and (last == "priors" or name == "linear_system")
+    assert first == "y" and (last == "priors" or name in ("linear_system", "plant"))
 
 
 @pytest.fixture(params=["FAST_COMPILE", pytest.param("NUMBA", marks=pytest.mark.slow)])
