@@ -63,7 +63,7 @@ def _plant_spectra(model: pm.Model, record: Variable, posterior: xr.Dataset) -> 
     noise = np.empty(responses.shape[:-1])
     for at in np.ndindex(leading):
         responses[at], noise[at] = spectra(
-            structures[at], coefficients[at], settings[at][0], frequencies
+            structures[at].astype(np.int64), coefficients[at], settings[at][0], frequencies
         )
     centre = np.sign(responses).mean(axis=(0, 1))
     dims = ("chain", "draw", "spectrum_output", "frequency", "spectrum_input")

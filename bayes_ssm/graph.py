@@ -246,7 +246,7 @@ def box_jenkins_system(
     ``first_inputs`` is u[0], of one experiment or of each.
     """
     parts = BoxJenkinsRV.unpack(variable.owner.inputs)
-    blocks = blocks_for(stack_draws(model, posterior, [parts.structures])[0])
+    blocks = blocks_for(stack_draws(model, posterior, [parts.structures])[0].astype(np.int64))
     return system_of(parts, blocks, pt.constant(first_inputs)), blocks
 
 

@@ -20,7 +20,7 @@ from .progress import progress
 
 def _value(variable: Variable) -> Array:
     value = variable.data if hasattr(variable, "data") else variable.eval(mode=NUMPY)
-    return np.require(value, requirements="CW")
+    return np.array(value, order="C")
 
 
 def searched_record(model: pm.Model) -> Variable | None:
@@ -40,7 +40,7 @@ def _problems(parts: Parts, y: Array) -> Iterator[tuple[Record, Prior]]:
     normal = parts.coefficients.owner
     moments = [_value(x)[:, : SCALE_SLOTS + u.shape[2]] for x in normal.op.dist_params(normal)]
     for i in range(len(settings)):
-        record = record_of(i, settings, u, spans, y.reshape(*u.shape[:2], -1))
+        record = record_of(i, settings, u, spans.astype(np.int64), y.reshape(*u.shape[:2], -1))
         yield record, Prior(*(array[i] for array in (*tables, *moments)))
 
 

@@ -106,7 +106,8 @@ def plant(
     with pm.Model(coords=dict(sorted(coords.items())), model=None) as model:
         structure, coefficients = _declare_variables(model, priors, settings)
         records = pt.constant(np.where(dropped, np.nan, values).reshape(shape))
-        parts = Parts(structure, coefficients, *map(pt.constant, (settings, drive, spans)), records)
+        fixed = pt.constant(settings), pt.constant(drive), pt.constant(spans)
+        parts = Parts(structure, coefficients, *fixed, records)
         family = BoxJenkinsRV if logged.is_single else BoxJenkinsBatchRV
         model.register_rv(family.rv_op(parts, labels=labels), "y", observed=records, dims=dims)
         if dropped.any():

@@ -123,7 +123,7 @@ def _read(y: object, u: object, dt: float, u_before: float | None) -> tuple[Seri
 def _declare_plant(
     zoo: Declaration, form: Form, rough: RoughProcess, reach: float, steps: int, dt: float
 ) -> Variable:
-    """Declare the parameters in the units of dt, and return (gain, a₁, a₂, dead time) in samples."""
+    """Declare the parameters in dt's units, and return (gain, a₁, a₂, dead time) in samples."""
 
     def started(name: str, default: Variable, unit: float, *dims: str) -> Variable:
         start, width = rough.values[name], rough.widths[name]

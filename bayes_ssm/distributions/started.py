@@ -101,7 +101,7 @@ class _OfThePrior(Transform):
 
 
 def transform_for(prior: Variable, scale: Array | float) -> Transform:
-    """Return a transform to the prior's range, whose unit is about ``scale`` unless it has bounds."""
+    """Return a transform to the prior's range. Unless that is bounded, its unit is ``scale``."""
     own = _default_transform(prior.owner.op, prior)
     if own is None:
         return Scaled(scale)

@@ -3,11 +3,12 @@
 import numpy as np
 
 from ..kernels.box_jenkins import regress, solve_terms
-from ..kernels.box_jenkins_chain import draw_from, log_ratio, run_chain
+from ..kernels.box_jenkins_chain import run_chain
 from ..kernels.box_jenkins_record import term_slots
 from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import used_slots
 from .findings import Findings
+from .growth import start_in
 
 _FEWEST_MOVES, _MOST_MOVES = 16, 120
 
@@ -18,13 +19,9 @@ class Chain:
     def __init__(self, findings: Findings, tune: int, rng: np.random.Generator) -> None:
         self.target, self.mixture, self.rng = findings.target, findings.mixture, rng
         self.moves, self.acceptance = _FEWEST_MOVES, np.nan
-        self._tune, self._accepted = tune, []
-        c = int(rng.choice(len(self.mixture.weights), p=self.mixture.weights))
-        theta = draw_from(self.mixture, c, rng.normal(size=len(self.target.mean)))
-        if not log_ratio(self.target, self.mixture, c, theta) > -np.inf:
-            same = (self.mixture.structures == findings.best.structure).all(axis=1)
-            c, theta = int(same.argmax()), findings.best.theta
-        self.place: tuple[int, Array] = c, theta
+        self._tune = tune
+        self._accepted: list[float] = []
+        self.place = start_in(self.target, self.mixture, rng)
 
     def advance(self) -> tuple[Indices, Indices, Array]:
         """Move on, and return the structure, the slots that it uses, and their values."""

@@ -14,7 +14,7 @@ from ..kernels.box_jenkins_chain import Mixture, draw_from, log_ratio, run_chain
 from ..kernels.box_jenkins_mode import Target, linearise, log_posterior
 from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import used_slots
-from .mixture import Component, mixture_of, root_of
+from .mixture import Component, mixture_of, normal_at
 from .priors import Prior
 
 _ROUNDS, _CHAINS, _DRAWS, _MOVES = 16, 24, 10, 16
@@ -22,7 +22,7 @@ _ROUNDS, _CHAINS, _DRAWS, _MOVES = 16, 24, 10, 16
 _UNCOVERED = 2.5
 # Growth stops once two rounds running have less than this share of such points.
 _FEW = 0.025
-_MOST_ALIKE = 60
+_MOST_ALIKE, _TRIES = 60, 16
 # A new normal's centre is moved onto the ridge in the directions that curve more than this.
 _STEEP = 8.0
 
@@ -37,11 +37,20 @@ def _local_normal(target: Target, prior: Prior, structure: Indices, theta: Array
     height, mean = max(
         ((log_posterior(target, structure, x), x) for x in (theta, moved)), key=lambda pair: pair[0]
     )
-    root = root_of(hessian + 0.3 * np.eye(len(used)), used, len(theta))
-    volume = np.log(np.sqrt(2 * np.pi) * root.diagonal()[used]).sum()
-    return Component(
-        structure, height + np.log(prior.probability(structure) / 2) + volume, mean, root
-    )
+    height += np.log(prior.probability(structure) / 2)
+    return normal_at(target, structure, mean, height, hessian + 0.3 * np.eye(len(used)))
+
+
+def start_in(target: Target, mixture: Mixture, rng: np.random.Generator) -> tuple[int, Array]:
+    """Draw a component and θ from the mixture, until the posterior is not far below it there."""
+    tries = []
+    for c in rng.choice(len(mixture.weights), _TRIES, p=mixture.weights):
+        theta = draw_from(mixture, c, rng.normal(size=len(target.mean)))
+        tries.append((log_ratio(target, mixture, c, theta), int(c), theta))
+    highest = max(ratio for ratio, _, _ in tries)
+    if highest == -np.inf:
+        raise FloatingPointError("no chain can start: the record's likelihood is not finite")
+    return next((c, theta) for ratio, c, theta in tries if ratio > highest - 10)
 
 
 def _position(mixture: Mixture, structure: Indices) -> int:
@@ -78,10 +87,8 @@ def grown(
     by_structure = defaultdict(list)
     for component in components:
         by_structure[component.structure.tobytes()].append(component)
-    places = [
-        (mixture.structures[c], draw_from(mixture, c, 0.5 * rng.normal(size=len(prior.mean))))
-        for c in rng.choice(len(components), _CHAINS, p=mixture.weights)
-    ]
+    starts = [start_in(target, mixture, rng) for _ in range(_CHAINS)]
+    places = [(mixture.structures[c], theta) for c, theta in starts]
     quiet_rounds = 0
     for _ in range(_ROUNDS):
         evidence = logsumexp([component.log_weight for component in components])

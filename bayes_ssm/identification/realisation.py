@@ -40,7 +40,7 @@ def blocks_for(structures: Indices) -> tuple[Block, ...]:
     """Return blocks that have room for all of these structures (..., output, entry)."""
     blocks, first = [], 0
     for own in np.moveaxis(structures, -2, 0):
-        distinct = np.unique(own.reshape(-1, own.shape[-1]), axis=0).astype(np.int64)
+        distinct = np.unique(own.reshape(-1, own.shape[-1]), axis=0)
         if not all(map(is_valid, distinct)):
             raise ValueError("idata has a structure with an entry outside its range")
         noise = first + max(map(first_states, distinct))

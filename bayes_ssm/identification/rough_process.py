@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 from scipy.signal import correlate, lfilter
 from scipy.special import expit
 
-from ..kernels.compiler import Array
+from ..kernels.compiler import Array, Indices
 from ..kernels.lag_response import lag_response
 
 
@@ -49,7 +49,7 @@ def _unit_response(form: Form, values: dict[str, Array], u: Array) -> Array:
     return lag_response(parameters, u, form.lags, form.integrators)[0]
 
 
-def _whitened(columns: Array, seen: Array, point: Array) -> Array:
+def _whitened(columns: Array, seen: Indices, point: Array) -> Array:
     """Filter by the inverse of the noise, bridging the gaps, and take out a level."""
     ar, time = expit(point[1]), np.arange(columns.shape[1])
     bridged = [np.interp(time, seen, column[seen]) for column in columns]
@@ -114,7 +114,7 @@ def rough_process(form: Form, y: Array, u: Array) -> RoughProcess:
     starts = [*sorted(points[::2], key=size)[:2], *sorted(points[1::2], key=size)[:2]]
     best = min(map(refined, starts), key=size)
     gain, sigma = _gain_and_errors(form, best, y, u)[0], size(best)
-    values = _named(form, best) | {"gain": np.float64(gain)}
+    values = _named(form, best) | {"gain": np.array(gain)}
     return RoughProcess(values, _widths(form, values, best, y, u, sigma), sigma)
 
 

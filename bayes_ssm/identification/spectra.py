@@ -21,4 +21,4 @@ def spectra(
         @ numerators(structure, coefficients, model.scales).T
     )
     waiting = np.exp(-1j * np.outer(frequencies, structure[slots.DELAYS :]))
-    return B * waiting / F[:, None], abs(model.sigma * N * C / (F * D)) ** 2
+    return np.asarray(B * waiting / F[:, None], complex), abs(model.sigma * N * C / (F * D)) ** 2

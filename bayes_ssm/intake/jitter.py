@@ -40,15 +40,17 @@ def steadied(y: object, u: object) -> tuple[object, object]:
     tables = pd.Series | pd.DataFrame
     if isinstance(y, list | tuple) and isinstance(u, list | tuple) and len(y) == len(u):
         if any(isinstance(item, tables) for item in y):
-            return tuple(map(list, zip(*map(steadied, y, u), strict=True)))
+            outputs, inputs = zip(*map(steadied, y, u), strict=True)
+            return list(outputs), list(inputs)
         return y, u
     timed = [x for x in (u, y) if isinstance(x, tables) and not isinstance(x.index, pd.RangeIndex)]
     if not timed or (grid := _even_times(clock := timed[0].index)) is None:
         return y, u
 
     def relabelled(data: object) -> object:
-        if any(data is x for x in timed) and (rows := clock.get_indexer(data.index)).min() >= 0:
-            return data.set_axis(grid[rows])
+        for table in timed:
+            if data is table and (rows := clock.get_indexer(table.index)).min() >= 0:
+                return table.set_axis(grid[rows])
         return data
 
     return relabelled(y), relabelled(u)

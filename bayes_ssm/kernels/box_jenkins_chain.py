@@ -1,6 +1,8 @@
 """A Markov chain on the structure and θ of one output, guided by a mixture q that resembles both.
 
-A component c of q has one structure, and maps standard normals g to θ = mean + root @ stretch(g).
+A component c of q has one structure, and maps standard normals g to mean + root @ stretch(g),
+which is θ or the same point in the coordinates of `charts`.
+
 The chain's state is (c, g), and its target is w[c] Normal(g) π / q. Each proposal leaves
 w[c] Normal(g) invariant, so it is accepted on the ratio of π / q alone, however the structure
 changes (Cotter et al. 2013; Green 2003). The better q fits, the less the draws correlate.
@@ -11,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .box_jenkins_mode import Target, log_posterior
-from .compiler import Array, Indices, inner, kernel, routine
+from .charts import to_coefficients, to_theta
+from .compiler import Array, Indices, Mask, inner, kernel, routine
 from .polynomials import used_slots
 
 # stretch(g) = sinh(sinh(γ g)) / γ is close to g within ±2, and has tails that reach a plateau.
@@ -28,27 +31,19 @@ class Mixture(NamedTuple):
     alike: Indices  # (component, 2): the first and the stop of the components of its structure
     log_priors: Array  # of each component's structure
     weights: Array
+    in_coefficients: Mask
     means: Array  # (component, slot)
     roots: Array  # (component, slot, slot), upper triangular
+    covariances: Array  # of θ, likewise
 
 
 @inner
-def _place(mixture: Mixture, c: int, slots: Indices, g: Array, theta: Array) -> None:
-    for slot in range(len(theta)):
-        theta[slot] = mixture.means[c, slot]
-    for j in slots:
-        stretched = np.sinh(np.sinh(_GAMMA * g[j])) / _GAMMA
-        for i in slots:
-            theta[i] += mixture.roots[c, i, j] * stretched
-
-
-@inner
-def _locate(mixture: Mixture, c: int, slots: Indices, theta: Array, g: Array) -> float:
-    """Set the used slots of g to those that component c maps to θ, and return log w[c] q_c(θ)."""
+def _locate(mixture: Mixture, c: int, slots: Indices, point: Array, g: Array) -> float:
+    """Set the used slots of g to those that c maps to a point, and return log w[c] q_c(point)."""
     volume, squares = 1.0, 0.0
     for k in range(len(slots) - 1, -1, -1):
         i = slots[k]
-        rest = theta[i] - mixture.means[c, i]
+        rest = point[i] - mixture.means[c, i]
         for j in slots[k + 1 :]:
             rest -= mixture.roots[c, i, j] * g[j]
         g[i] = rest / mixture.roots[c, i, i]
@@ -77,8 +72,12 @@ def _responsibilities(mixture: Mixture, c: int, theta: Array) -> tuple[Array, fl
     first, stop = mixture.alike[c, 0], mixture.alike[c, 1]
     slots, g = used_slots(mixture.structures[c]), np.zeros(len(theta))
     shares, largest, total = np.zeros(stop - first), -np.inf, 0.0
+    point, log_jacobian = to_coefficients(mixture.structures[c], theta)
     for i in range(len(shares)):
-        shares[i] = _locate(mixture, first + i, slots, theta, g)
+        if mixture.in_coefficients[first + i]:
+            shares[i] = _locate(mixture, first + i, slots, point, g) + log_jacobian
+        else:
+            shares[i] = _locate(mixture, first + i, slots, theta, g)
         largest = max(largest, shares[i])
     for i in range(len(shares)):
         shares[i] = np.exp(shares[i] - largest)
@@ -95,7 +94,9 @@ def _reassign(mixture: Mixture, c: int, theta: Array, g: Array, uniform: float) 
     The unused slots of g stay as they are.
     """
     c = mixture.alike[c, 0] + _pick(_responsibilities(mixture, c, theta)[0], uniform)
-    _locate(mixture, c, used_slots(mixture.structures[c]), theta, g)
+    structure = mixture.structures[c]
+    point = to_coefficients(structure, theta)[0] if mixture.in_coefficients[c] else theta
+    _locate(mixture, c, used_slots(structure), point, g)
     return c
 
 
@@ -103,15 +104,18 @@ def _reassign(mixture: Mixture, c: int, theta: Array, g: Array, uniform: float) 
 def log_ratio(target: Target, mixture: Mixture, c: int, theta: Array) -> float:
     """Return log π / q at θ and the structure of component c."""
     density = log_posterior(target, mixture.structures[c], theta) + mixture.log_priors[c]
-    return density - _responsibilities(mixture, c, theta)[1]
+    return density - _responsibilities(mixture, c, theta)[1] if density > -np.inf else -np.inf
 
 
 @kernel
 def draw_from(mixture: Mixture, c: int, g: Array) -> Array:
-    """Return the θ to which component c maps standard normals."""
-    theta = np.zeros(len(g))
-    _place(mixture, c, used_slots(mixture.structures[c]), g, theta)
-    return theta
+    """Return the θ to which component c maps standard normals. It is NaN if there is none."""
+    point, slots = mixture.means[c].copy(), used_slots(mixture.structures[c])
+    for j in slots:
+        stretched = np.sinh(np.sinh(_GAMMA * g[j])) / _GAMMA
+        for i in slots:
+            point[i] += mixture.roots[c, i, j] * stretched
+    return to_theta(mixture.structures[c], point, mixture.in_coefficients[c])
 
 
 @routine
@@ -119,12 +123,10 @@ def _along_one_slot(
     target: Target, mixture: Mixture, c: int, theta: Array, uniform: float, normal: float
 ) -> Array:
     """Move one slot by up to its prior sd, and the others as they regress on it at the mode."""
-    slots, root = used_slots(mixture.structures[c]), mixture.roots[mixture.alike[c, 0]]
+    slots = used_slots(mixture.structures[c])
     position, rest = divmod(uniform * len(slots), 1.0)
-    slot, covariances = slots[int(position)], np.zeros(len(theta))
-    for i in slots:
-        for j in slots:
-            covariances[i] += root[i, j] * root[slot, j]
+    slot = slots[int(position)]
+    covariances = mixture.covariances[mixture.alike[c, 0], slot]
     stride = normal * np.sqrt(covariances[slot]) ** rest * (1.5 * target.sd[slot]) ** (1.0 - rest)
     moved = theta.copy()
     for i in slots:
@@ -173,28 +175,3 @@ def run_chain(
             c, g, theta, ratio = other, moved, proposal, there
             accepted += kind < _FRESH
     return c, theta, accepted / max(tried, 1)
-
-
-@kernel
-def reaches(target: Target, structure: Indices, theta: Array, axes: Array) -> Array:
-    """Return how far along each row of ``axes``, backwards and forwards, log π has fallen by 2.
-
-    For a normal with these axes that is 2 (Geweke 1989).
-    """
-    top, found = log_posterior(target, structure, theta), np.zeros((len(axes), 2))
-    for k in range(len(axes)):
-        for side in range(2):
-            reach, near, far = 2.0, 0.0, np.inf
-            for _ in range(6):
-                moved = theta.copy()
-                for slot in range(len(theta)):
-                    moved[slot] += (2 * side - 1) * reach * axes[k, slot]
-                fall = top - log_posterior(target, structure, moved)
-                near, far = (reach, far) if fall < 2.0 else (near, reach)
-                reach *= np.sqrt(2.0 / min(max(fall, 0.5), 32.0))
-                if not near < reach < far:
-                    reach = 0.5 * (near + far)
-                if 1.3 < fall < 3.0:
-                    break
-            found[k, side] = reach
-    return found

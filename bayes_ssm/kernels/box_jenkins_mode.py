@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .box_jenkins import Record, log_likelihood_of, regress
+from .charts import to_theta
 from .compiler import Array, Indices, inner, kernel, routine
 from .dense import dot_rows, padded
 from .polynomials import LOG_SIGMA, LOG_TAU, SCALE_SLOTS, used_slots
@@ -40,8 +41,10 @@ def _log_prior(target: Target, slots: Indices, theta: Array) -> float:
 @kernel
 def log_posterior(target: Target, structure: Indices, theta: Array) -> float:
     """Return log p(y, θ | structure), over the slots that the structure uses."""
-    fit = regress(target.record, structure, theta)
-    return log_likelihood_of(fit) + _log_prior(target, used_slots(structure), theta)
+    log_prior = _log_prior(target, used_slots(structure), theta)
+    if not log_prior > -np.inf:
+        return -np.inf
+    return log_likelihood_of(regress(target.record, structure, theta)) + log_prior
 
 
 @kernel
@@ -127,3 +130,51 @@ def climb(
         if hopeless or not gain > 0.1 * _ENOUGH:
             break
     return theta, value, hessian
+
+
+@routine
+def _height_at(
+    target: Target, structure: Indices, point: Array, in_coefficients: bool, axis: Array, by: float
+) -> float:
+    moved = point.copy()
+    for slot in range(len(point)):
+        moved[slot] += by * axis[slot]
+    return log_posterior(target, structure, to_theta(structure, moved, in_coefficients))
+
+
+@kernel
+def shortfall(
+    target: Target, structure: Indices, point: Array, in_coefficients: bool, steps: Array
+) -> Array:
+    """Return how far the log posterior falls over each row of ``steps`` from a point."""
+    top = log_posterior(target, structure, to_theta(structure, point, in_coefficients))
+    falls = np.zeros(len(steps))
+    for k in range(len(steps)):
+        falls[k] = top - _height_at(target, structure, point, in_coefficients, steps[k], 1.0)
+    return falls
+
+
+@kernel
+def reaches(
+    target: Target, structure: Indices, point: Array, in_coefficients: bool, axes: Array
+) -> Array:
+    """Return how far along each row of ``axes``, back and forth, the log posterior falls by 2.
+
+    For a normal with these axes that is 2 (Geweke 1989).
+    """
+    top = log_posterior(target, structure, to_theta(structure, point, in_coefficients))
+    found = np.zeros((len(axes), 2))
+    for k in range(len(axes)):
+        for side in range(2):
+            reach, near, far = 2.0, 0.0, np.inf
+            for _ in range(6):
+                signed = (2 * side - 1) * reach
+                fall = top - _height_at(target, structure, point, in_coefficients, axes[k], signed)
+                near, far = (reach, far) if fall < 2.0 else (near, reach)
+                reach *= np.sqrt(2.0 / min(max(fall, 0.5), 32.0))
+                if not near < reach < far:
+                    reach = 0.5 * (near + far)
+                if 1.3 < fall < 3.0:
+                    break
+            found[k, side] = reach
+    return found

@@ -43,7 +43,7 @@ class Realise(Op):
         return Apply(self, list(inputs), [pt.dmatrix() for _ in range(5)])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
-        structures, coefficients, settings = (np.require(x, requirements="CW") for x in inputs)
-        matrices = realise(self.blocks, structures, coefficients, settings)
+        structures, coefficients, settings = (np.array(x, order="C") for x in inputs)
+        matrices = realise(self.blocks, structures.astype(np.int64), coefficients, settings)
         for cell, matrix in zip(outputs, matrices, strict=True):
             cell[0] = matrix

@@ -39,7 +39,7 @@ def sampled(numerator: Array, denominator: Array, dead_time: float) -> Ratio:
 
 
 def _continuous(rng: np.random.Generator) -> tuple[Array, Array, float, bool]:
-    """Return one to four poles, perhaps a damped pair, an integrator or a zero, and the slowest lag."""
+    """Return one to four poles, perhaps with a pair, an integrator or a zero; and the first lag."""
     order, slowest = (
         int(rng.choice([1, 2, 3, 4], p=[0.2, 0.4, 0.25, 0.15])),
         _log_uniform(rng, 3, 30),

@@ -24,12 +24,18 @@ class _OneSignal(Declaration):
         self.names, self.scales, self.position = zoo.names, scales, position
 
     def parameter(
-        self, name: str, default: Variable, dims: Any = (), always: Any = None, **options: Any
+        self,
+        name: str,
+        default: Variable,
+        dims: Any = (),
+        always: Any = None,
+        start: None | tuple[np.ndarray, np.ndarray] = None,
+        **options: Any,
     ) -> Variable:
         if name not in self.model.named_vars:
             dims = ("signal", dims) if isinstance(dims, str) else ("signal", *dims)
             with self.model:
-                super().parameter(name, default, dims, always, **options)
+                super().parameter(name, default, dims, always, start, **options)
         variable = self.model[name]
         shape = [len(self.model.coords[dim]) for dim in self.model.named_vars_to_dims[name]]
         return pt.specify_shape(variable, shape)[self.position]
