@@ -1,7 +1,7 @@
 """Spread work over the cores. Kernels release the GIL, so threads suffice."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from itertools import batched
@@ -36,6 +36,14 @@ def in_slices[T](work: Callable[[slice], T], length: int) -> list[T]:
         return [work(slices[0])]
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(work, slices))
+
+
+def mapped[T, U](work: Callable[[T], U], items: Sequence[T]) -> list[U]:
+    """Return ``work(item)`` for a few items, each of which is worth a hand-over to a thread."""
+    if (count := min(usable_cores(), len(items))) < 2:
+        return list(map(work, items))
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(work, items))
 
 
 def for_each(

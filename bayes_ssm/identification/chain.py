@@ -9,8 +9,11 @@ from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import used_slots
 from .findings import Findings
 from .growth import start_in
+from .search import cost
 
-_FEWEST_MOVES, _MOST_MOVES = 16, 120
+_FEWEST_MOVES, _MOST_MOVES = 8, 160
+# A draw gets more moves than it needs, to shorten rare long stays, while they take this long.
+_AMPLE_SECONDS = 3e-3
 
 
 class Chain:
@@ -20,6 +23,7 @@ class Chain:
         self.target, self.mixture, self.rng = findings.target, findings.mixture, rng
         self.moves, self.acceptance = _FEWEST_MOVES, np.nan
         self._tune = tune
+        self._affordable = _AMPLE_SECONDS / cost(self.target.record, findings.best.structure)
         self._accepted: list[float] = []
         self.place = start_in(self.target, self.mixture, rng)
 
@@ -34,7 +38,8 @@ class Chain:
         if len(self._accepted) < self._tune:
             self._accepted.append(self.acceptance)
             share = max(np.mean(self._accepted), 0.01)
-            self.moves = int(np.clip(3.5 / share**3, _FEWEST_MOVES, _MOST_MOVES))
+            needed, plenty = max(5 / share, _FEWEST_MOVES), 8 / share**2.5
+            self.moves = int(min(max(needed, min(self._affordable, plenty)), _MOST_MOVES))
         structure = self.mixture.structures[c]
         triangle = regress(self.target.record, structure, theta).triangle
         terms = solve_terms(triangle, self.rng.normal(size=len(triangle)))

@@ -11,13 +11,15 @@ from ..kernels.box_jenkins import Record
 from ..kernels.box_jenkins_chain import Mixture
 from ..kernels.box_jenkins_mode import Target
 from ..kernels.compiler import Mask
+from ..kernels.polynomials import LOG_SIGMA
+from ..parallel import mapped
 from .growth import grown
 from .mixture import component_at
 from .outliers import find_outliers, without
 from .priors import Prior
 from .search import Mode, Search
 
-_KEPT, _ROUNDS = 8, 4
+_KEPT, _ROUNDS = 8, 3
 
 
 class Findings(NamedTuple):
@@ -28,34 +30,50 @@ class Findings(NamedTuple):
     mixture: Mixture
 
 
-_known: OrderedDict[bytes, Findings] = OrderedDict()
+_modes: OrderedDict[bytes, list[Mode]] = OrderedDict()
+_mixtures: OrderedDict[bytes, Mixture] = OrderedDict()
 
 
-def findings_for(record: Record, prior: Prior, advance: Callable[[], None]) -> Findings:
-    """Search the structures. The result depends on nothing but the record and the prior."""
+def _kept[T](
+    store: OrderedDict[bytes, T], record: Record, prior: Prior, find: Callable[[], T]
+) -> T:
+    """Return what ``find`` gives, which must depend on nothing but the record and the prior."""
     arrays = [np.asarray(part) for part in (*record, *prior)]
     digest = hashlib.sha256(repr([array.shape for array in arrays]).encode())
     for array in arrays:
         digest.update(array.tobytes())
-    key = digest.digest()
-    found = _known.pop(key, None)
-    if found is None:
-        search = Search(record, prior, advance)
-        modes = search.run()
-        components = [component_at(search.target, mode) for mode in modes]
-        found = Findings(search.target, modes[0], grown(search.target, prior, components, advance))
-    _known[key] = found
-    if len(_known) > _KEPT:
-        _known.popitem(last=False)
+    found = store.pop(digest.digest(), None)
+    store[digest.digest()] = found = find() if found is None else found
+    if len(store) > _KEPT:
+        store.popitem(last=False)
     return found
 
 
+def _window(record: Record, prior: Prior, advance: Callable[[], None]) -> list[Mode]:
+    return _kept(_modes, record, prior, Search(record, prior, advance).run)
+
+
+def findings_for(record: Record, prior: Prior, advance: Callable[[], None]) -> Findings:
+    """Search the structures, and fit a mixture to the posterior over those in the window."""
+    target, modes = Target(record, prior.mean, prior.sd), _window(record, prior, advance)
+
+    def mixture() -> Mixture:
+        return grown(target, prior, mapped(lambda x: component_at(target, x), modes), advance)
+
+    return Findings(target, modes[0], _kept(_mixtures, record, prior, mixture))
+
+
 def outliers_of(record: Record, prior: Prior, advance: Callable[[], None]) -> Mask:
-    """Fit and look for outliers in turn, until a fit without them finds the same ones."""
+    """Fit and look for outliers in turn. A new search follows only if σ has fallen clearly."""
     dropped = np.zeros(len(record.y), bool)
     for _ in range(_ROUNDS):
-        best = findings_for(without(record, dropped), prior, advance).best
-        before, dropped = dropped, find_outliers(record, best, dropped)
-        if np.array_equal(before, dropped):
+        mode = searched = _window(without(record, dropped), prior, advance)[0]
+        for _ in range(_ROUNDS):
+            before, dropped = dropped, find_outliers(record, mode, dropped)
+            if np.array_equal(before, dropped):
+                break
+            again = Search(without(record, dropped), prior, advance)
+            [mode] = again.fit([(mode.structure, [mode.theta])]) or [mode]
+        if mode.theta[LOG_SIGMA] > searched.theta[LOG_SIGMA] - 0.2:
             break
     return dropped

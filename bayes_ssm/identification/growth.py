@@ -14,14 +14,17 @@ from ..kernels.box_jenkins_chain import Mixture, draw_from, log_ratio, run_chain
 from ..kernels.box_jenkins_mode import Target, linearise, log_posterior
 from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import used_slots
+from ..parallel import mapped
 from .mixture import Component, mixture_of, normal_at
 from .priors import Prior
+from .search import cost
 
-_ROUNDS, _CHAINS, _DRAWS, _MOVES = 16, 24, 10, 16
+_ROUNDS, _CHAINS, _DRAWS, _MOVES = 24, 24, 8, 32
 # The log of the ratio of posterior to mixture at which a point is not covered.
 _UNCOVERED = 2.5
-# Growth stops once two rounds running have less than this share of such points.
-_FEW = 0.025
+# Growth stops once three rounds running have less than this share of such points.
+_FEW = 0.02
+_AMPLE_SECONDS = 6.0
 _MOST_ALIKE, _TRIES = 60, 16
 # A new normal's centre is moved onto the ridge in the directions that curve more than this.
 _STEEP = 8.0
@@ -68,15 +71,19 @@ def _explore(
     flatter = mixture._replace(
         weights=weights / weights.sum(), log_priors=mixture.log_priors - np.log(shares) / 2
     )
-    visited = []
-    for i, (structure, theta) in enumerate(places):
-        c = _position(mixture, structure)
+
+    def walk(start: tuple[Place, np.random.Generator]) -> list[tuple[float, Place]]:
+        (structure, theta), own = start
+        c, path = _position(mixture, structure), []
         for _ in range(_DRAWS):
-            numbers = rng.random((_MOVES + 1, 4)), rng.normal(size=(_MOVES + 1, len(theta)))
+            numbers = own.random((_MOVES + 1, 4)), own.normal(size=(_MOVES + 1, len(theta)))
             c, theta, _ = run_chain(target, flatter, c, theta, *numbers)
-            places[i] = mixture.structures[c], theta
-            visited.append((log_ratio(target, mixture, c, theta), places[i]))
-    return visited
+            path.append((log_ratio(target, mixture, c, theta), (mixture.structures[c], theta)))
+        return path
+
+    paths = mapped(walk, list(zip(places, rng.spawn(len(places)), strict=True)))
+    places[:] = [path[-1][1] for path in paths]
+    return [visit for path in paths for visit in path]
 
 
 def grown(
@@ -90,7 +97,8 @@ def grown(
     starts = [start_in(target, mixture, rng) for _ in range(_CHAINS)]
     places = [(mixture.structures[c], theta) for c, theta in starts]
     quiet_rounds = 0
-    for _ in range(_ROUNDS):
+    each_round = _CHAINS * _DRAWS * _MOVES * cost(target.record, components[0].structure)
+    for _ in range(int(np.clip(_AMPLE_SECONDS / each_round, 4, _ROUNDS))):
         evidence = logsumexp([component.log_weight for component in components])
         visited = _explore(target, mixture, places, rng)
         uncovered = [(ratio, at) for ratio, at in visited if ratio > evidence + _UNCOVERED]
@@ -105,7 +113,7 @@ def grown(
         components = [component for alike in by_structure.values() for component in alike]
         mixture = mixture_of(components, prior)
         quiet_rounds = quiet_rounds + 1 if len(uncovered) < _FEW * len(visited) else 0
-        if quiet_rounds == 2:
+        if quiet_rounds == 3:
             break
     return mixture
 

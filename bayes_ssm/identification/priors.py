@@ -13,7 +13,7 @@ from ..kernels.polynomials import EDGE_POLES, MOST_NOISE_TERMS, MOST_POLES, MOST
 # The odds of a stable plant, of one and two integrators, and of one and two unstable poles.
 _EDGE_ODDS = (0.8, 0.12, 0.02, 0.04, 0.02)
 # Each further pole, or term of the noise model, is this much less likely.
-_POLE_ODDS, _NOISE_ODDS = 0.6, 0.4
+_POLE_ODDS, _NOISE_ODDS = 0.3, 0.3
 _DRIFT_ODDS = 0.1
 _LONGEST_DELAY = 500
 # As a share of the sd of y. It lets a simulation without noise be fitted.

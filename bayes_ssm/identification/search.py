@@ -4,26 +4,28 @@ Each structure is fitted at its mode and weighed by Laplace's approximation. The
 expanded has its neighbours fitted, until none is left near the top (Madigan and Raftery 1994).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..kernels import polynomials as slots
-from ..kernels.box_jenkins import Record, regress
+from ..kernels.box_jenkins import Record
 from ..kernels.box_jenkins_mode import Target, climb, log_posterior
 from ..kernels.compiler import Array, Indices
-from .coordinates import edge_of, with_poles
+from ..parallel import mapped
+from .first_guesses import delay_peaks, least_squares_models, plain_lags, with_best_sigma
 from .neighbours import Proposal, changed, neighbours, with_rough_noise
 from .priors import Prior
-from .starts import rough_poles, signals_of, whitened
 
 # A structure is kept, and expanded, if its log evidence is within so much of the best.
-WINDOW, _EXPANDED = 7.0, 4.0
+WINDOW, _EXPANDED = 6.5, 4.0
 # Expansions allowed since the last clear gain in evidence, and in all.
-_PATIENCE, _MOST_EXPANSIONS = 14, 80
-_MOST_FILLED, _ITERATIONS = 400, 60
+_PATIENCE, _MOST_EXPANSIONS = 12, 80
+_MOST_FILLED, _ITERATIONS = 300, 40
+# A search stops sooner once its evaluations would take about this long. See `cost`.
+_AMPLE_SECONDS = 12.0
 
 
 class Mode(NamedTuple):
@@ -36,6 +38,13 @@ class Mode(NamedTuple):
     evidence: float  # log p(y, structure), by Laplace's approximation
 
 
+def cost(record: Record, structure: Indices) -> float:
+    """Return about how many seconds the likelihood takes. It is a formula, so that seeds repeat."""
+    columns = 6 + structure[slots.TERMS] * len(record.u)
+    states = structure[slots.ORDER] + structure[slots.NOISE_ZEROS : slots.DRIFT].max()
+    return float(1e-8 * len(record.y) * (columns + states))
+
+
 class Search:
     """The modes found so far for one output, by structure."""
 
@@ -43,153 +52,136 @@ class Search:
         self.record, self.prior, self.advance = record, prior, advance
         self.target = Target(record, prior.mean, prior.sd)
         self.modes: dict[bytes, Mode] = {}
+        self.spent = 0.0
 
     def ranked(self) -> list[Mode]:
         """Return the modes, the best first."""
         return sorted(self.modes.values(), key=lambda mode: -mode.evidence)
 
-    def run(self) -> list[Mode]:
-        """Search from rough models, and return the modes in the window."""
-        for proposal in self._rough_models():
-            self.fit(*proposal, floor=-np.inf)
-        if not self.modes:
-            raise ValueError("No model gives the record a finite likelihood: check y and u.")
-        for mode in self.ranked()[:6]:
-            self.fit(*with_rough_noise(self.record, mode.structure, mode.theta, 2), floor=-np.inf)
-        # The best of each order is expanded once in any case, in case it leads further.
-        expanded: dict[bytes, float] = {}
-        best_of_order = {mode.structure[slots.ORDER]: mode for mode in self.ranked()[::-1]}
-        queue = sorted(best_of_order.values(), key=lambda mode: -mode.evidence)[:3]
-        top, idle = -np.inf, 0
-        while queue and idle < _PATIENCE and len(expanded) < _MOST_EXPANSIONS:
-            mode = queue.pop(0)
-            expanded[mode.structure.tobytes()] = mode.evidence
-            self._expand(mode, scan=mode.evidence > top + 1 or len(expanded) <= 3)
-            ranked = self.ranked()
-            top, idle = max(top, mode.evidence), idle + 1
-            if ranked[0].evidence > top + 1:
-                idle = 0
-            queue = (
-                queue
-                or [
-                    other
-                    for other in ranked
-                    if other.evidence > ranked[0].evidence - _EXPANDED
-                    and other.evidence > expanded.get(other.structure.tobytes(), -np.inf) + 1
-                ][:1]
-            )
-        self._fill_in_delays()
-        return self._window()
-
-    def _window(self) -> list[Mode]:
+    def window(self) -> list[Mode]:
+        """Return those that are kept."""
         ranked = self.ranked()
         return [mode for mode in ranked if mode.evidence > ranked[0].evidence - WINDOW]
+
+    def run(self) -> list[Mode]:
+        """Search from rough models, and return the modes in the window."""
+        self.fit(plain_lags(self.target, self.prior))
+        delays = [mode.structure[slots.DELAYS :] for mode in self.ranked()[:1]]
+        self.fit(least_squares_models(self.record, self.prior, delays))
+        if not self.modes:
+            raise ValueError("No model gives the record a finite likelihood: check y and u.")
+        self.fit(with_rough_noise(self.record, *mode[:2], 2) for mode in self.ranked()[:6])
+        # The best of several orders is expanded in any case, since it may lead further.
+        best_of_order = {mode.structure[slots.ORDER]: mode for mode in self.ranked()[::-1]}
+        first = sorted(best_of_order.values(), key=lambda mode: -mode.evidence)[:3]
+        expanded: dict[bytes, float] = {}
+        self._climb_the_ranks(first, expanded)
+        if rivals := self._other_dead_times():
+            self._climb_the_ranks(rivals, expanded)
+        self._fill_in_delays()
+        return self.window()
+
+    def _climb_the_ranks(self, queue: list[Mode], expanded: dict[bytes, float]) -> None:
+        """Expand these modes, and then the best that has not been, until nothing more is gained."""
+        top, idle = self.ranked()[0].evidence, 0
+        for _ in range(_MOST_EXPANSIONS):
+            mode = queue.pop(0)
+            expanded[mode.structure.tobytes()] = mode.evidence
+            self._expand(mode)
+            ranked = self.ranked()
+            top, idle = (ranked[0].evidence, 0) if ranked[0].evidence > top + 1 else (top, idle + 1)
+            waiting = (
+                other
+                for other in ranked
+                if other.evidence > top - _EXPANDED
+                and other.evidence > expanded.get(other.structure.tobytes(), -np.inf) + 1
+            )
+            if not queue and (following := next(waiting, None)) is not None:
+                queue = [following] if idle < _PATIENCE / (1 + self.spent / _AMPLE_SECONDS) else []
+            if not queue:
+                return
+
+    def _expand(self, mode: Mode) -> None:
+        proposals = list(neighbours(self.record, mode.structure, mode.theta))
+        for j, step in product(range(slots.DELAYS, len(mode.structure)), (1, -1)):
+            proposals.append((changed(mode.structure, {j: mode.structure[j] + step}), [mode.theta]))
+        if mode is self.ranked()[0]:
+            peaks = delay_peaks(self.target, self.prior, mode.structure, mode.theta)
+            proposals += [(structure, [mode.theta]) for structure in peaks]
+        self.fit(proposals, mode.evidence - WINDOW)
+
+    def _other_dead_times(self) -> list[Mode]:
+        """Follow the best mode out to other dead times, and return any far ones that may rival it.
+
+        A lag, a zero or the noise can mimic a dead time, so the evidence often has several peaks.
+        """
+        best = self.ranked()[0]
+        for j, direction in product(range(slots.DELAYS, len(best.structure)), (1, -1)):
+            mode, misses = best, 0
+            while misses < 3 and (direction > 0 or mode.structure[j] > 0):
+                delay = max(0, mode.structure[j] + direction * (2 + mode.structure[j] // 4))
+                proposal = changed(mode.structure, {j: delay}), [mode.theta, best.theta]
+                if not (found := self.fit([proposal], best.evidence - 3 * WINDOW)):
+                    break
+                mode = found[0]
+                misses = misses + 1 if mode.evidence < best.evidence - 3 * WINDOW else 0
+        chosen = [best]
+        for mode in self.ranked():
+            delays = mode.structure[slots.DELAYS :]
+            apart = (abs(x.structure[slots.DELAYS :] - delays) > 3 + delays / 3 for x in chosen)
+            if mode.evidence > best.evidence - 2 * WINDOW and all(x.any() for x in apart):
+                chosen.append(mode)
+        return chosen[1:4]
 
     def _fill_in_delays(self) -> None:
         """Fit the dead times next to those in the window, the best first, until none is left."""
         done: set[bytes] = set()
-        for _ in range(_MOST_FILLED):
-            window = self._window()
-            mode = next((mode for mode in window if mode.structure.tobytes() not in done), None)
-            if mode is None or mode.evidence < window[0].evidence - WINDOW + 1:
+        while len(done) < _MOST_FILLED / (1 + self.spent / _AMPLE_SECONDS):
+            window = self.window()
+            floor, proposals = window[0].evidence - WINDOW, []
+            waiting = [x for x in window if x.structure.tobytes() not in done][:8]
+            if not waiting or waiting[0].evidence < floor + 1:
                 return
-            done.add(mode.structure.tobytes())
-            for j, step in product(range(slots.DELAYS, len(mode.structure)), (1, -1)):
-                structure = changed(mode.structure, {j: mode.structure[j] + step})
-                if structure.tobytes() not in self.modes:
-                    self.fit(structure, [mode.theta], window[0].evidence - WINDOW)
+            for mode in waiting:
+                done.add(mode.structure.tobytes())
+                for j, step in product(range(slots.DELAYS, len(mode.structure)), (1, -1)):
+                    structure = changed(mode.structure, {j: mode.structure[j] + step})
+                    if structure.tobytes() not in self.modes:
+                        proposals.append((structure, [mode.theta]))
+            self.fit(proposals, floor)
 
-    def _expand(self, mode: Mode, scan: bool) -> None:
-        floor = mode.evidence - WINDOW
-        for structure, guesses in neighbours(self.record, mode.structure, mode.theta):
-            self.fit(structure, guesses, floor)
-        for j in range(slots.DELAYS, len(mode.structure)):
-            for direction in (1, -1):
-                self._walk(mode, j, direction)
-        if scan:
-            self.fit(self._scan_delays(mode.structure, mode.theta), [mode.theta], floor)
+    def fit(self, proposals: Iterable[Proposal], floor: float = -np.inf) -> list[Mode]:
+        """Climb each structure from its best guess, and return the modes now known for them.
 
-    def _walk(self, mode: Mode, j: int, direction: int) -> None:
-        """Move one dead time on, in ever longer strides, while the evidence holds up."""
-        stride, best = 1, mode.evidence
-        while direction > 0 or mode.structure[j] > 0:
-            delay = max(0, mode.structure[j] + direction * stride)
-            moved = self.fit(changed(mode.structure, {j: delay}), [mode.theta], best - WINDOW)
-            if moved is None or moved.evidence < best - 1:
-                return
-            mode, stride, best = moved, 2 * stride, max(best, moved.evidence)
+        A climb gives up if it cannot reach the evidence ``floor``.
+        """
+        allowed = [x for x in proposals if x[1] and self.prior.probability(x[0])]
+        for mode in mapped(lambda proposal: self._climbed(*proposal, floor), allowed):
+            if mode is not None:
+                known = self.modes.get(mode.structure.tobytes())
+                if known is None or mode.height > known.height:
+                    self.modes[mode.structure.tobytes()] = mode
+                # A climb takes about ten steps, each with an evaluation for every coordinate.
+                self.spent += 10 * len(mode.hessian) * cost(self.record, mode.structure)
+            self.advance()
+        keys = (structure.tobytes() for structure, _ in allowed)
+        return [self.modes[key] for key in keys if key in self.modes]
 
-    def fit(self, structure: Indices, guesses: list[Array], floor: float) -> Mode | None:
-        """Climb from the best guess, unless the structure is already known at a greater height."""
-        probability, key = self.prior.probability(structure), structure.tobytes()
-        if not (probability and guesses):
-            return None
-        known = self.modes.get(key)
-        guesses = [self._with_best_sigma(structure, guess) for guess in guesses]
+    def _climbed(self, structure: Indices, guesses: list[Array], floor: float) -> Mode | None:
+        """Return the mode, unless the structure is already known at a greater height."""
+        log_prior = np.log(self.prior.probability(structure))
         heights = [log_posterior(self.target, structure, guess) for guess in guesses]
-        if known is not None and max(heights) + np.log(probability) < known.height:
-            return known
-        start = guesses[int(np.argmax(heights))]
-        theta, height, hessian = climb(self.target, structure, start, _ITERATIONS, floor)
-        self.advance()
+        start = with_best_sigma(self.record, structure, guesses[int(np.argmax(heights))])
+        known = self.modes.get(structure.tobytes())
+        if known and log_posterior(self.target, structure, start) + log_prior < known.height:
+            return None
+        theta, height, hessian = climb(
+            self.target, structure, start, _ITERATIONS, floor - log_prior
+        )
         if not (np.isfinite(height) and np.isfinite(hessian).all()):
-            return known
-        sign, log_determinant = np.linalg.slogdet(hessian / (2 * np.pi))
-        if sign > 0:
-            height += np.log(probability)
-            self.modes[key] = Mode(structure, theta, hessian, height, height - log_determinant / 2)
-        return self.modes.get(key)
-
-    def _with_best_sigma(self, structure: Indices, theta: Array) -> Array:
-        """Scale σ to the residuals, if they are far from its size."""
-        residuals = regress(self.record, structure, theta).residuals
-        size = np.sqrt(residuals @ residuals / np.isfinite(self.record.y).sum())
-        if not 0 < size < np.inf:
-            return theta
-        theta = theta.copy()
-        theta[slots.LOG_SIGMA] = max(theta[slots.LOG_SIGMA], np.log(self.record.floor))
-        theta[slots.LOG_SIGMA] += np.log(size)
-        return theta
-
-    def _scan_delays(self, structure: Indices, theta: Array) -> Indices:
-        """Return the structure with the dead times that suit this θ best, one input at a time."""
-        for j, table in enumerate(self.prior.delays, slots.DELAYS):
-            allowed = np.flatnonzero(table)
-            # Every short dead time is tried, and long ones in steps of a twentieth.
-            tried = allowed[(allowed % (1 + allowed // 20) == 0) | (len(allowed) == 1)]
-            options = [changed(structure, {j: delay}) for delay in tried]
-            heights = [log_posterior(self.target, option, theta) for option in options]
-            structure = options[int(np.argmax(heights + np.log(table[tried])))]
-        return structure
-
-    def _rough_models(self) -> Iterator[Proposal]:
-        orders = np.flatnonzero(self.prior.form.sum(axis=(1, 2)))
-        shortest = (self.prior.delays > 0).argmax(axis=1)
-        candidates = {tuple(shortest)}
-        # Plain lags of several speeds, under white and under wandering noise, find the dead times.
-        for lag in (2.0, 8.0, 40.0, 200.0):
-            for noise_poles in (0, 1):
-                order = int(orders[0])
-                structure = np.r_[order, order + 1, slots.STABLE, 0, 0, noise_poles, 0, shortest]
-                poles = np.r_[np.exp(-1 / lag), np.zeros(order - 1)].astype(complex)
-                theta = with_poles(structure, self.prior.mean, poles)
-                theta[slots.D_SLOTS] = 2.0
-                theta = self._with_best_sigma(structure, theta)
-                yield self._scan_delays(structure, theta), [theta]
-        raw = signals_of(self.record)
-        candidates.add(tuple(self._best_delays()))
-        for delays in map(np.array, sorted(candidates)):
-            for signals, noise_poles in ((raw, 0), (whitened(raw, delays), 2)):
-                for order in orders[np.isin(orders, (2, 3, 4, 6, 8)) | (len(orders) == 1)]:
-                    arx, refined = rough_poles(signals, int(order), delays)
-                    for poles, shared in [(refined, 0), (arx, 1)][: 1 if noise_poles else 2]:
-                        form = [order, order + 1, edge_of(poles), shared, 0, noise_poles, 0]
-                        structure = np.r_[form, delays]
-                        theta = with_poles(structure, self.prior.mean, poles)
-                        theta[slots.D_SLOTS] = 1.0
-                        yield structure, [theta]
-
-    def _best_delays(self) -> Indices:
-        if not self.modes:
-            return (self.prior.delays > 0).argmax(axis=1)
-        return self.ranked()[0].structure[slots.DELAYS :]
+            return None
+        curvatures = np.linalg.eigvalsh(hessian / (2 * np.pi))
+        if curvatures[0] <= 0:
+            return None
+        height += log_prior
+        return Mode(structure, theta, hessian, height, height - np.log(curvatures).sum() / 2)

@@ -18,7 +18,7 @@ _DIFFERENCE = 1e-6
 # No coordinate moves further in one step: tanh and exp are far from linear beyond it.
 _LONGEST_STEP = 1.5
 # The search stops when the quadratic model promises less than this gain in log density.
-_ENOUGH = 0.01
+_ENOUGH = 0.03
 
 
 class Target(NamedTuple):
@@ -127,7 +127,7 @@ def climb(
                 break
             damping = max(6.0 * damping, 1.0)
         hopeless = iteration >= 3 and value + 3.0 * promise + 20.0 * gain < worthwhile
-        if hopeless or not gain > 0.1 * _ENOUGH:
+        if hopeless or not gain > 0.2 * _ENOUGH:
             break
     return theta, value, hessian
 

@@ -14,7 +14,8 @@ from bayes_ssm import models
 from bayes_ssm.identification.chain import Chain
 from bayes_ssm.identification.coordinates import roots_of, with_poles
 from bayes_ssm.identification.findings import Findings
-from bayes_ssm.identification.mixture import component_at, mixture_of
+from bayes_ssm.identification.growth import grown
+from bayes_ssm.identification.mixture import component_at
 from bayes_ssm.identification.priors import default_prior
 from bayes_ssm.identification.search import Search
 from bayes_ssm.kernels import polynomials as slots
@@ -38,9 +39,8 @@ def _told_the_structure(model: pm.Model, case: Case, rng: np.random.Generator) -
     prior = default_prior(record, None, [case.structure[-1]])
     poles = roots_of(case.plant[1][: structure[slots.ORDER] + 1])
     guesses = [with_poles(structure, theta, poles) for theta in (prior.mean, found.best.theta)]
-    mode = Search(record, prior, lambda: None).fit(structure, guesses, -np.inf)
-    assert mode is not None
-    mixture = mixture_of([component_at(found.target, mode)], prior)
+    [mode] = Search(record, prior, lambda: None).fit([(structure, guesses)])
+    mixture = grown(found.target, prior, [component_at(found.target, mode)], lambda: None)
     chain = Chain(Findings(found.target, mode, mixture), 200, rng)
     coefficients = np.zeros((200 + _DRAWS, model["coefficients"].type.shape[1]))
     for row in coefficients:

@@ -29,7 +29,7 @@ class _OneSignal(Declaration):
         default: Variable,
         dims: Any = (),
         always: Any = None,
-        start: None | tuple[np.ndarray, np.ndarray] = None,
+        start: tuple[np.ndarray, np.ndarray] | None = None,
         **options: Any,
     ) -> Variable:
         if name not in self.model.named_vars:
