@@ -119,4 +119,4 @@ def test_the_installed_command_lists_the_real_studies(tmp_path):
     command = Path(sys.executable).with_name("bayes-ssm")
     output = subprocess.check_output([command, "list"], cwd=tmp_path, text=True)
     summaries = dict(line.split(maxsplit=1) for line in output.splitlines())
-    assert {"phase-margin", "hair-dryer"} <= summaries.keys()
+    assert {"phase-margin", "hair-dryer", "step-test"} <= summaries.keys()

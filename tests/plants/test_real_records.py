@@ -19,7 +19,7 @@ RECORDS = {
 
 
 def subspace_predictions(y, u, split, order, horizon=15):
-    """N4SID (Van Overschee and De Moor 1994) on the first rows, and its one-step predictions."""
+    """N4SID (Van Overschee and De Moor 1994) with D = 0, and its one-step predictions."""
     centre, p = y[:split].mean(axis=0), y.shape[1]
     y, u = y - centre, u - u[:split].mean(axis=0)
     ys, us = (sliding_window_view(x[:split], 2 * horizon, axis=0) for x in (y, u))
@@ -30,6 +30,7 @@ def subspace_predictions(y, u, split, order, horizon=15):
     now = np.c_[x[:-1], us[:-1, :, horizon]]
     target = np.c_[x[1:], ys[:-1, :, horizon]]
     Gamma = np.linalg.lstsq(now, target)[0].T
+    Gamma[order:] = np.linalg.lstsq(now * (np.arange(now.shape[1]) < order), target[:, order:])[0].T
     noise = np.cov((target - now @ Gamma.T).T)
     A, C, S, R = (
         Gamma[:order, :order],
