@@ -9,7 +9,7 @@ from ..kernels.compiler import Array, Indices
 from ..kernels.polynomials import used_slots
 from .findings import Findings
 from .growth import start_in
-from .search import cost
+from .search import allowance, cost
 
 _FEWEST_MOVES, _MOST_MOVES = 8, 160
 # A draw gets more moves than it needs, to shorten rare long stays, while they take this long.
@@ -23,7 +23,10 @@ class Chain:
         self.target, self.mixture, self.rng = findings.target, findings.mixture, rng
         self.moves, self.acceptance = _FEWEST_MOVES, np.nan
         self._tune = tune
-        self._affordable = _AMPLE_SECONDS / cost(self.target.record, findings.best.structure)
+        record = self.target.record
+        self._affordable = (
+            _AMPLE_SECONDS * allowance(record) / cost(record, findings.best.structure)
+        )
         self._accepted: list[float] = []
         self.place = start_in(self.target, self.mixture, rng)
 

@@ -17,7 +17,7 @@ from ..kernels.polynomials import used_slots
 from ..parallel import mapped
 from .mixture import Component, mixture_of, normal_at
 from .priors import Prior
-from .search import cost
+from .search import allowance, cost
 
 _ROUNDS, _CHAINS, _DRAWS, _MOVES = 24, 24, 8, 32
 # The log of the ratio of posterior to mixture at which a point is not covered.
@@ -98,7 +98,9 @@ def grown(
     places = [(mixture.structures[c], theta) for c, theta in starts]
     quiet_rounds = 0
     each_round = _CHAINS * _DRAWS * _MOVES * cost(target.record, components[0].structure)
-    for _ in range(int(np.clip(_AMPLE_SECONDS / each_round, 4, _ROUNDS))):
+    for _ in range(
+        int(np.clip(_AMPLE_SECONDS * allowance(target.record) / each_round, 4, _ROUNDS))
+    ):
         evidence = logsumexp([component.log_weight for component in components])
         visited = _explore(target, mixture, places, rng)
         uncovered = [(ratio, at) for ratio, at in visited if ratio > evidence + _UNCOVERED]

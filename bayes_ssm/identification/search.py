@@ -45,6 +45,11 @@ def cost(record: Record, structure: Indices) -> float:
     return float(1e-8 * len(record.y) * (columns + states))
 
 
+def allowance(record: Record) -> float:
+    """Return the factor by which a long record may exceed the times that serve 1,000 samples."""
+    return float(np.clip(len(record.y) / 1000, 1, 4))
+
+
 class Search:
     """The modes found so far for one output, by structure."""
 

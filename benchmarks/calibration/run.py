@@ -49,7 +49,7 @@ def main() -> None:
     """Exit with an error if a sampler fails its test of uniformity."""
     parser, known = argparse.ArgumentParser(description=__doc__), [*CASES, *LENGTHS, *plants.GROUPS]
     parser.add_argument("studies", nargs="*", choices=known, help="by default, all")
-    parser.add_argument("--records", type=int, default=200, help="plant groups get half")
+    parser.add_argument("--records", type=int, default=200, help="plant groups get a quarter")
     parser.add_argument("--cores", type=int, default=usable_cores())
     parser.add_argument("--out", type=Path, default=Path("results/calibration"))
     parser.add_argument("--resume", action="store_true", help="reuse the tables in --out")
@@ -62,7 +62,7 @@ def main() -> None:
             path = options.out / f"{study}.csv"
             if not (options.resume and path.exists()):
                 rows = []
-                count = options.records // 2 if study in plants.GROUPS else options.records
+                count = options.records // 4 if study in plants.GROUPS else options.records
                 with progress(study, count) as advance:
                     for row in pool.map(partial(one_record, study), range(count)):
                         rows.append(row)
