@@ -77,13 +77,18 @@ def process(
         parameters = _declare_plant(zoo, form, rough, reach, len(moves), dt)
         drive = data_over_time("u", inputs, None) - pm.Data("u_before", rest)
         response, _ = LagResponse(form.lags, form.integrators)(parameters, drive)
-        memory = pm.LogNormal.dist(np.log(np.sqrt(len(moves)) * dt), 1.5)
+        # A disturbance that fades within a step or two could not be told from the white noise.
+        memory = pm.InverseGamma.dist(1, 8 * dt)
         persistence = pt.exp(-dt / zoo.parameter("disturbance_time", memory))
+        sigma_disturbance, sigma_obs = (
+            _started(zoo, rough, name, pm.HalfNormal.dist(2 * rough.sigma))
+            for name in ("sigma_disturbance", "sigma_obs")
+        )
         system = StateSpace(
             A=pt.diag(pt.stack([1.0, persistence])),
             C=[[1.0, 1.0]],
-            Q=pt.stack([0.0, zoo.sigma("sigma_disturbance", 2 * rough.sigma) ** 2]),
-            R=zoo.sigma("sigma_obs", 2 * rough.sigma) ** 2,
+            Q=pt.stack([0.0, sigma_disturbance**2]),
+            R=sigma_obs**2,
             output_offset=response[:, None],
             diffuse=[True, False],
             state_names=["level", "disturbance"],
@@ -120,29 +125,38 @@ def _read(y: object, u: object, dt: float, u_before: float | None) -> tuple[Seri
     return outputs, inputs, rest
 
 
+def _started(
+    zoo: Declaration, rough: RoughProcess, name: str, default: Variable, unit: float = 1.0
+) -> Variable:
+    """Declare a parameter whose chains start near the rough fit, which is in samples."""
+    start, width = rough.values[name], rough.widths[name]
+    if name == "time_constant":  # the steps between them must be positive
+        start = start + np.cumsum(width[::-1] / 10)[::-1]
+    elif name not in ("gain", "damping"):
+        start = np.maximum(start, width)
+    dims = ("lag",) if name == "time_constant" else ()
+    return zoo.parameter(name, default, dims, start=(unit * start, 2 * unit * width))
+
+
 def _declare_plant(
     zoo: Declaration, form: Form, rough: RoughProcess, reach: float, steps: int, dt: float
 ) -> Variable:
     """Declare the parameters in dt's units, and return (gain, a₁, a₂, dead time) in samples."""
-
-    def started(name: str, default: Variable, unit: float, *dims: str) -> Variable:
-        start, width = rough.values[name], rough.widths[name]
-        if name == "time_constant":  # the steps between them must be positive
-            start = start + np.cumsum(width[::-1] / 10)[::-1]
-        start = np.maximum(start, width) if name == "dead_time" else start
-        return zoo.parameter(name, default, dims, start=(unit * start, 2 * unit * width))
-
     gain_unit = dt**-form.integrators
     size = max(reach / steps**form.integrators, abs(rough.values["gain"]))
-    gain = started("gain", pm.Normal.dist(0, 3 * size * gain_unit), gain_unit) / gain_unit
+    gain = (
+        _started(zoo, rough, "gain", pm.Normal.dist(0, 3 * size * gain_unit), gain_unit) / gain_unit
+    )
     a1 = a2 = pt.constant(0.0, dtype="float64")
     if form.lags:
         prior = pm.LogNormal.dist(np.log(steps * dt / 20), 2)
-        times = started("time_constant", prior, dt, "lag") / dt
+        times = _started(zoo, rough, "time_constant", prior, dt) / dt
         a1, a2 = times.sum(), times[0] * times[-1]
     if form.underdamped:
-        a1 = 2 * started("damping", pm.Uniform.dist(0, 1), 1.0) * a1
-    dead_time = started("dead_time", pm.Exponential.dist(scale=steps * dt / 10), dt) / dt
+        a1 = 2 * _started(zoo, rough, "damping", pm.Uniform.dist(0, 1)) * a1
+    dead_time = (
+        _started(zoo, rough, "dead_time", pm.Exponential.dist(scale=steps * dt / 10), dt) / dt
+    )
     return pt.stack([gain, a1, a2, dead_time])
 
 

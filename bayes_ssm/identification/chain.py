@@ -13,6 +13,7 @@ from .search import allowance, cost
 
 _FEWEST_MOVES, _MOST_MOVES = 8, 160
 # A draw gets more moves than it needs, to shorten rare long stays, while they take this long.
+# It never gets more than take ten times as long.
 _AMPLE_SECONDS = 3e-3
 
 
@@ -42,7 +43,8 @@ class Chain:
             self._accepted.append(self.acceptance)
             share = max(np.mean(self._accepted), 0.01)
             needed, plenty = max(5 / share, _FEWEST_MOVES), 8 / share**2.5
-            self.moves = int(min(max(needed, min(self._affordable, plenty)), _MOST_MOVES))
+            most = np.clip(10 * self._affordable, _FEWEST_MOVES, _MOST_MOVES)
+            self.moves = int(min(max(needed, min(self._affordable, plenty)), most))
         structure = self.mixture.structures[c]
         triangle = regress(self.target.record, structure, theta).triangle
         terms = solve_terms(triangle, self.rng.normal(size=len(triangle)))

@@ -115,7 +115,13 @@ def rough_process(form: Form, y: Array, u: Array) -> RoughProcess:
     best = min(map(refined, starts), key=size)
     gain, sigma = _gain_and_errors(form, best, y, u)[0], size(best)
     values = _named(form, best) | {"gain": np.array(gain)}
-    return RoughProcess(values, _widths(form, values, best, y, u, sigma), sigma)
+    widths = _widths(form, values, best, y, u, sigma)
+    # The white noise and the AR(1) disturbance that add up to this ARMA(1, 1).
+    ar, share = expit(best[1:3])
+    shares = {"sigma_obs": share, "sigma_disturbance": (1 - share) * (1 - ar**2 * share)}
+    for name, part in shares.items():
+        values[name], widths[name] = sigma * np.sqrt(part), np.array(sigma / np.sqrt(steps) / 2)
+    return RoughProcess(values, widths, sigma)
 
 
 def _widths(

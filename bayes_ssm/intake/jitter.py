@@ -48,9 +48,9 @@ def steadied(y: object, u: object) -> tuple[object, object]:
         return y, u
 
     def relabelled(data: object) -> object:
-        for table in timed:
-            if data is table and (rows := clock.get_indexer(table.index)).min() >= 0:
-                return table.set_axis(grid[rows])
+        if isinstance(data, pd.Series | pd.DataFrame) and not isinstance(data.index, pd.RangeIndex):
+            rows = clock.get_indexer(data.index)
+            return data.set_axis(grid[rows]) if (rows >= 0).all() else data
         return data
 
     return relabelled(y), relabelled(u)
