@@ -78,7 +78,7 @@ def process(
         drive = data_over_time("u", inputs, None) - pm.Data("u_before", rest)
         response, _ = LagResponse(form.lags, form.integrators)(parameters, drive)
         # A disturbance that fades within a step or two could not be told from the white noise.
-        memory = pm.InverseGamma.dist(1, 8 * dt)
+        memory = pm.LogNormal.dist(np.log(max(30, len(moves) / 10) * dt), 1.2)
         persistence = pt.exp(-dt / zoo.parameter("disturbance_time", memory))
         sigma_disturbance, sigma_obs = (
             _started(zoo, rough, name, pm.HalfNormal.dist(2 * rough.sigma))

@@ -23,6 +23,7 @@ def run(out: Path) -> None:
     few = idata.isel(draw=slice(None, None, 10))
     check = control.validate(model, few, sine["y"], sine["u"])
     print(f"\nIts simulation of a sine test on another day fits {float(check['fit_of_mean']):.1f}%")
+    print(f"Its 95% band, which knows one day only, holds {float(check['coverage']):.0%} of that")
 
     controller = control.tune(model, idata, "pi")
     margins = control.margins(model, idata, controller)
