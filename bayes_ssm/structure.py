@@ -22,6 +22,7 @@ from .distributions.dead_time import dead_times
 from .distributions.exponential_family import ExponentialFamilyRV
 from .distributions.linear_gaussian import LinearGaussianRV
 from .distributions.markov import HiddenMarkovRV
+from .ops.lag_response import lag_node
 
 ATTRIBUTE = "bayes_ssm_structure"
 
@@ -50,6 +51,8 @@ def _of_record(record: Variable) -> dict[str, Any]:
         "number of states": len(states),
         "list of lagged responses": list(feedback.lags) if feedback else [],
     }
+    if (node := lag_node(record)) is not None:
+        found["(lags, integrators)"] = list(node.op.constants)
     if op.labels.input:
         delays = dead_times(record)
         found["delay"] = list(delays) if any(delays) else 0

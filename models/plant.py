@@ -20,7 +20,7 @@ from pytensor.graph import Variable
 
 from bayes_ssm.distributions.box_jenkins import BoxJenkinsBatchRV, BoxJenkinsRV, Parts
 from bayes_ssm.distributions.labels import Labels
-from bayes_ssm.distributions.plant_priors import ENTRIES, CoefficientsRV, StructureRV
+from bayes_ssm.distributions.plant_priors import ENTRIES, CoefficientsRV, StructureRV, slot_names
 from bayes_ssm.identification.findings import outliers_of
 from bayes_ssm.identification.priors import Prior, default_prior, settings_for, with_terms
 from bayes_ssm.intake import read_count
@@ -102,6 +102,7 @@ def plant(
     dims = _record_dims(logged)
     coords = {dim: getattr(labels, dim) for dim in {*dims, "output", "input"}}
     coords["entry"] = [*ENTRIES, *(f"delay[{name}]" for name in logged.input_names)]
+    coords["slot"] = slot_names(logged.input_names)
     shape = [len(coords[dim]) for dim in dims]
     with pm.Model(coords=dict(sorted(coords.items())), model=None) as model:
         structure, coefficients = _declare_variables(model, priors, settings)
@@ -166,7 +167,6 @@ def _declare_variables(
     form, noise, delays, mean, sd = map(np.array, zip(*map(with_terms, priors), strict=True))
     structure = StructureRV.rv_op(form, noise, delays)
     structure = model.register_rv(structure, "structure", dims=("output", "entry"))
-    model.add_coord("slot", range(mean.shape[1]))
     coefficients = CoefficientsRV()(
         mean, sd, rng=pt.random.shared_rng(seed=None), return_next_rng=True
     )[1]

@@ -24,6 +24,7 @@ from bayes_ssm.distributions.linear_gaussian import LinearGaussian
 from bayes_ssm.identification.rough_process import Form, RoughProcess, rough_process
 from bayes_ssm.intake import Series, read_count
 from bayes_ssm.ops.lag_response import LagResponse
+from bayes_ssm.results import log
 from bayes_ssm.statespace import StateSpace
 
 from ._building.declaration import Declaration, Priors, declare
@@ -116,6 +117,10 @@ def _read(y: object, u: object, dt: float, u_before: float | None) -> tuple[Seri
         raise ValueError(
             "y and u must be one experiment with one output and one input: models.plant takes more"
         )
+    if dt == 1 and outputs.index.dtype.kind in "iuf":
+        step = (outputs.index[-1] - outputs.index[0]) / (len(outputs) - 1)
+        if abs(step - 1) > 0.01:
+            log.warning("y's index has a step of %g, but dt is 1: times will be in samples.", step)
     rest = float(inputs.values[0, 0] if u_before is None else u_before)
     if (inputs.values[:-1] == rest).all():
         raise ValueError(

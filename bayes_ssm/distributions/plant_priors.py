@@ -16,6 +16,17 @@ from ..kernels.compiler import Array
 ENTRIES = ("order", "terms", "edge", "shared", "noise_zeros", "noise_poles", "drift")
 
 
+def slot_names(inputs: Sequence[str]) -> list[str]:
+    """Return the labels of the coefficients. Those of F, C and D are partial autocorrelations."""
+    counts = {"F": slots.MOST_POLES, "C": slots.MOST_NOISE_TERMS, "D": slots.MOST_NOISE_TERMS}
+    return [
+        *("log_sigma", "log_tau", "log_growth", "unstable_angle"),
+        *(f"{name}_{k}" for name, count in counts.items() for k in range(1, count + 1)),
+        *(f"log_scale[{name}]" for name in inputs),
+        *(f"B_{k}[{name}]" for name in inputs for k in range(1, slots.MOST_TERMS + 1)),
+    ]
+
+
 class CoefficientsRV(NormalRV):
     """Independent normals (output, slot). A slot that a structure does not use keeps its prior."""
 

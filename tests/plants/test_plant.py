@@ -1,6 +1,7 @@
 """`models.plant` on records as engineers log them."""
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -163,3 +164,19 @@ def test_the_hair_dryer_has_the_margin_of_its_subspace_fit(record):
     controller = control.tf([1, -0.85], [1, -1], 1)
     margin = bs.control.margins(model, bs.sample(model, **QUICK), controller)["phase_margin"]
     assert margin.mean() == pytest.approx(67.3, abs=2)
+
+
+def test_a_fit_knows_its_inputs_and_serves_the_checks():
+    rng = np.random.default_rng(0)
+    u = pd.DataFrame(rng.normal(size=(80, 2)), columns=["pump", "valve"])
+    y = run(held([1], [2, 1]), (3 * u["pump"] - u["valve"]).to_numpy()) + rng.normal(0, 0.05, 80)
+    model, swapped = (models.plant(y, x, order=1, delay=0) for x in (u, u[["valve", "pump"]]))
+    idata = bs.sample(model, **QUICK | {"draws": 50})
+    assert within(bs.control.dc_gain(model, idata)["dc_gain"], np.array([[3, -1]])).all()
+    with pytest.raises(ValueError, match="columns in the order of the fit"):
+        bs.control.dc_gain(swapped, idata)
+    scored = bs.compute_log_likelihood(model, idata)
+    assert scored.log_likelihood["y"].mean() == pytest.approx(-np.log(0.05 * 4.13), abs=0.3)
+    for plot in (bs.plot_states, bs.plot_residuals, bs.plot_components):
+        assert np.ravel(plot(model, idata.isel(draw=slice(5))))[0].has_data()
+        plt.close("all")

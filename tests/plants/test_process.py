@@ -165,3 +165,13 @@ def test_the_study(tmp_path, filled_cache, capsys):
     assert saved.attrs["status"] == "converged" and saved["margins"]["stable"].all()
     assert (saved["margins"]["phase_margin"] >= 45).mean() >= 0.95
     assert "probability of instability" in capsys.readouterr().out
+
+
+def test_the_fit_of_another_form_is_refused_and_an_unused_clock_is_noticed(caplog):
+    y, u, options, _ = simulated("one lag")
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        fit = bs.empirical_bayes(models.process(y, u, **options), starts=1)
+    other = models.process(pd.Series(y, 0.5 * np.arange(300)), u, integrating=True)
+    assert "step of 0.5, but dt is 1" in caplog.text
+    with pytest.raises(ValueError, match="result of another model"):
+        bs.control.dc_gain(other, fit)
