@@ -72,6 +72,8 @@ def plot_states(
     levels, (labels, _) = read_levels(prob), _record(model, var_name)
     if kind not in ("smoothed", "filtered"):
         raise ValueError(f"`kind` must be 'smoothed' or 'filtered'; got {kind!r}")
+    if not labels.state:  # a plant has as many states as its draws need
+        labels = Fit.of(model, panels.thinned(idata), var_name).labels
     main = [state for state in labels.state if not _AUXILIARY.search(str(state))]
     wanted = (main or labels.state)[:_MOST_STATES] if states is None else states
     chosen = panels.choose(wanted, labels.state, "states")
