@@ -181,10 +181,12 @@ def _obeys_a_law(record: _Record, j: int) -> tuple[bool, bool]:
             is_plain = (
                 min(_regress(x, drive[rows])[1] for x in (now, earlier)) < 2 * left + _NOTHING
             )
-            is_computed = left < 2 * rounding + _NOTHING and not _is_white(drive)
+            is_computed = left < 2 * rounding + _NOTHING
+            # A white input is far likelier to be a test signal, so it needs both signs.
+            is_apt = (is_plain and is_computed) if _is_white(drive) else (is_plain or is_computed)
             if is_steps:
                 break
-            if not _is_controller(record, j, on_u[:, j], news, is_plain or is_computed):
+            if not _is_controller(record, j, on_u[:, j], news, is_apt):
                 continue
             # One move of the set point is excitation, however long the record.
             rows = np.flatnonzero(usable)

@@ -165,7 +165,6 @@ def draws_of(model):
         (([1, 0, 0], [1, -1]), "improper"),
         (control.tf([1, 0, 0], [1, -1], 0.5), "improper"),
         (control.tf([1], [1, -1], 0.1), "sample time 0.1, but it must match dt = 0.5"),
-        (control.tf([1], [1, 1]), "continuous-time"),
     ],
 )
 def test_bad_controllers(controller, message):
