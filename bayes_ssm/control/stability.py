@@ -55,8 +55,8 @@ def margins(
     xarray.Dataset
         Over (chain, draw): ``phase_margin`` (degrees, the one nearest 0), ``crossover`` (its
         frequency in rad per unit of ``dt``), ``gain_margin`` (the factor nearest 1),
-        ``delay_margin`` (in units of ``dt``), ``sensitivity_peak`` (the largest |S|, where
-        S = 1 / (1 + L)), ``disk_margin`` (1 over the largest |S - ½|) and ``stable``. A
+        ``delay_margin`` (in units of ``dt``), ``sensitivity_peak`` (the largest ``|S|``, where
+        S = 1 / (1 + L)), ``disk_margin`` (1 over the largest ``|S - ½|``) and ``stable``. A
         multivariable controller gets the last three. With no crossing a margin is inf and its
         frequency NaN. An unstable loop has a peak of inf and a disk margin of 0, but its other
         margins may look healthy. ``stable`` is boolean, so give `arviz.summary` either

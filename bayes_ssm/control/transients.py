@@ -51,7 +51,7 @@ def closed_loop(
         Over (chain, draw, time): y as ``setpoint_response`` and ``load_response``, and u as
         ``setpoint_action`` and ``load_action``. Over (chain, draw): ``overshoot`` (in % of the
         final value) and ``settling_time`` (to within 2% of it) after the set-point step,
-        ``load_peak`` (the largest |y| after the load step) and ``stable``. These do not depend
+        ``load_peak`` (the largest ``|y|`` after the load step) and ``stable``. These do not depend
         on ``steps``, and the first three are inf for an unstable loop.
     """
     if steps is not None and (
