@@ -45,7 +45,7 @@ lint: $(INSTALLED) ## Check style, format, types and the layering of imports
 bench: $(INSTALLED) ## Time the package against its peers; TOPICS="hmm margins" picks some
 	UV=$(UV) $(ONE_THREAD) $(BIN)/python -m benchmarks $(TOPICS)
 
-calibrate: $(INSTALLED) ## Check the samplers' ranks and the intervals' coverage (20 minutes)
+calibrate: $(INSTALLED) ## Check the samplers' ranks and the intervals' coverage (an hour)
 	$(ONE_THREAD) $(BIN)/python -m benchmarks.calibration
 
 docs: $(INSTALLED) ## Build the manual into build/docs, with warnings as errors
