@@ -41,6 +41,7 @@ class DynamicModel:
         model: pm.Model,
         record: TensorVariable,
         priors: Mapping[TensorVariable, Sequence[TensorVariable]],
+        point: Point,
         compile_kwargs: dict[str, Any],
     ) -> None:
         graphs: dict[str | tuple[str, int], TensorVariable] = {}
@@ -69,9 +70,10 @@ class DynamicModel:
 
         self._names = [value.name for value in model.value_vars]
         self._types = [value.dtype for value in model.value_vars]
+        self._for_shapes = [point[name] for name in self._names]
         self._moving = [key for key in graphs if depends_on([graphs[key]], model.value_vars)]
         self._fixed_keys = [key for key in graphs if key not in self._moving]
-        self._read_fixed = interpret([], [graphs[key] for key in self._fixed_keys])
+        self._read_fixed = interpret(model.value_vars, [graphs[key] for key in self._fixed_keys])
         self._function = pm.compile(
             model.value_vars,
             [graphs[key] for key in self._moving],
@@ -82,7 +84,7 @@ class DynamicModel:
 
     def read_data(self) -> None:
         """Evaluate what depends on no variable, and so changes only with ``pm.set_data``."""
-        arrays = (np.array(array, order="C") for array in self._read_fixed())
+        arrays = (np.array(array, order="C") for array in self._read_fixed(*self._for_shapes))
         self._fixed = dict(zip(self._fixed_keys, arrays, strict=True))
 
     def start(self, point: Point) -> "Position":

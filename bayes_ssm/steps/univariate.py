@@ -29,9 +29,9 @@ def draw_log_gig(order: float, a: float, b: float, rng: np.random.Generator) -> 
         up, down = math.expm1(min(step, 700)), math.expm1(min(-step, 700))
         return rising * (up - step) + falling * (down + step)
 
-    ends = []
+    ends: list[float] = []
     for sign in (-1, 1):
-        end = sign * min(1, (rising + falling) ** -0.5)
+        end = sign * min(1.0, (rising + falling) ** -0.5)
         while drop(end) < 0.5:
             end *= 1.5
         ends.append(end)

@@ -68,7 +68,7 @@ class VarianceSampler:
         self._refuse(len(wanted), variables is not None)
 
         priors = {variable: candidate.prior for variable, candidate in candidates.items()}
-        self.model = DynamicModel(model, records[0], priors, compile_kwargs)
+        self.model = DynamicModel(model, records[0], priors, point, compile_kwargs)
         start, rng = self.model.start(point), np.random.default_rng(0)
         require_trace("a draw of the states", start.system, start.y.shape)
         position = probes.generic_position(model, start, rng)
