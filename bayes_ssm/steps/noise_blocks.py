@@ -4,9 +4,10 @@ A block owns some cells of the joint noise (v[t], e[t]), which are independent o
 are linear in its root L: the standard deviation, or the Cholesky factor of the covariance.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -16,8 +17,8 @@ from bayes_ssm.kernels.noises import whiten
 from bayes_ssm.steps.dynamic_model import Position, sum_of_squares
 from bayes_ssm.steps.univariate import draw_log_gig
 
-# The width of a slice sampler's bracket: in log sd, or in units of a row's own sd.
-WIDTH = 3.0
+# The width of a slice sampler's bracket: in log sd, or in some sd that suits the direction.
+WIDTH = 6.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,11 @@ class NoiseBlock(ABC):
     where: slice  # of the flattened value
     owned: Mask  # (time or 1, state + output)
     sets_start: bool  # whether the distribution of the first state changes with it
+
+    @property
+    def size(self) -> int:
+        """The number of entries."""
+        return self.where.stop - self.where.start
 
     def entries(self, position: Position) -> Array:
         """Return a copy of the block's part of the point."""
@@ -61,6 +67,18 @@ class NoiseBlock(ABC):
         """Return the lower triangle of L, row by row."""
 
     @abstractmethod
+    def variances(self, entries: Array) -> Array:
+        """Return the lower triangle of L Lᵀ, row by row."""
+
+    @abstractmethod
+    def from_variances(self, variances: Array) -> Array | None:
+        """Undo `variances`, or return None if they are not positive definite."""
+
+    @abstractmethod
+    def log_jacobian(self, entries: Array) -> float:
+        """Return the log-determinant of the derivative of `variances`, up to a constant."""
+
+    @abstractmethod
     def width(self, entries: Array, index: int) -> float:
         """Return the size of a large step in one entry, which must not depend on that entry."""
 
@@ -87,6 +105,15 @@ class Variance(NoiseBlock):
 
     def root_entries(self, entries: Array) -> Array:
         return np.exp(self.power / 2 * entries)
+
+    def variances(self, entries: Array) -> Array:
+        return np.exp(self.power * entries)
+
+    def from_variances(self, variances: Array) -> Array | None:
+        return np.log(variances) / self.power if variances[0] > 0 else None
+
+    def log_jacobian(self, entries: Array) -> float:
+        return float(self.power * entries[0])
 
     def width(self, entries: Array, index: int) -> float:
         return 2 * WIDTH / abs(self.power)
@@ -124,15 +151,31 @@ class Covariance(NoiseBlock):
         return np.sqrt(position.noise_cov[:, self.rows, self.rows] / variances)
 
     @cached_property
-    def _triangle(self) -> tuple[Indices, ...]:
+    def _lower(self) -> tuple[Indices, ...]:
         return np.tril_indices(len(self.rows))
 
     def root_entries(self, entries: Array) -> Array:
-        return unpack_root(entries)[self._triangle]
+        return unpack_root(entries)[self._lower]
+
+    def variances(self, entries: Array) -> Array:
+        root = unpack_root(entries)
+        return (root @ root.T)[self._lower]
+
+    def from_variances(self, variances: Array) -> Array | None:
+        lower = np.zeros((len(self.rows),) * 2)
+        lower[self._lower] = variances
+        try:
+            return pack_root(np.linalg.cholesky(lower))
+        except np.linalg.LinAlgError:
+            return None
+
+    def log_jacobian(self, entries: Array) -> float:
+        rows, columns = self._lower
+        return float(entries[rows == columns] @ np.arange(len(self.rows) + 1, 1, -1))
 
     def width(self, entries: Array, index: int) -> float:
-        row, column = (axis[index] for axis in self._triangle)
-        return WIDTH if row == column else WIDTH * unpack_root(entries)[row, row]
+        row, column = (axis[index] for axis in self._lower)
+        return WIDTH / 2 * (1.0 if row == column else unpack_root(entries)[row, row])
 
     def _sample(
         self, position: Position, noise: Array, rng: np.random.Generator
@@ -170,22 +213,29 @@ class Covariance(NoiseBlock):
     def shapes(self, position: Position, noise: Array, rng: np.random.Generator) -> Array:
         sample, _ = self._sample(position, noise, rng)
         white = solve_triangular(unpack_root(self.entries(position)), sample.T, lower=True)
-        units, shapes = self._units(position), np.zeros((len(self._triangle[0]), *noise.shape))
-        for shape, row, column in zip(shapes, *self._triangle, strict=True):
+        units, shapes = self._units(position), np.zeros((len(self._lower[0]), *noise.shape))
+        for shape, row, column in zip(shapes, *self._lower, strict=True):
             shape[:, self.rows[row]] = units[:, row] * white[column]
         return shapes
 
 
+@cache
+def _triangle(count: int) -> tuple[Indices, Indices, Mask]:
+    """Return the row and the column of each packed entry, and whether it is on the diagonal."""
+    rows, columns = np.tril_indices(math.isqrt(2 * count))
+    return rows, columns, rows == columns
+
+
 def unpack_root(entries: Array) -> Array:
     """Return L from the value of an inverse-Wishart variable."""
-    root = np.zeros((int(np.sqrt(2 * len(entries))),) * 2)
-    root[np.tri(len(root), dtype=bool)] = entries
-    np.fill_diagonal(root, np.exp(root.diagonal()))
+    rows, columns, diagonal = _triangle(len(entries))
+    root = np.zeros((rows[-1] + 1,) * 2)
+    root[rows, columns] = np.exp(entries, out=entries.copy(), where=diagonal)
     return root
 
 
 def pack_root(root: Array) -> Array:
     """Return the value of an inverse-Wishart variable from L."""
-    root = root.copy()
-    np.fill_diagonal(root, np.log(root.diagonal()))
-    return root[np.tri(len(root), dtype=bool)]
+    rows, columns, diagonal = _triangle(len(root) * (len(root) + 1) // 2)
+    entries = root[rows, columns]
+    return np.log(entries, out=entries, where=diagonal)

@@ -164,7 +164,7 @@ def _covariance(candidate: Candidate, position: Position) -> Covariance:
         rows.append(found[0])
         owned |= changed
     sets_start = _sets_start(candidate, position, owned)
-    return Covariance(name, slice(None), owned, sets_start, np.array(rows))
+    return Covariance(name, slice(0, position.point[name].size), owned, sets_start, np.array(rows))
 
 
 def _stirred(entries: Array, size: float, rng: np.random.Generator) -> Array:

@@ -9,15 +9,20 @@ import pymc as pm
 from pytensor.tensor import TensorVariable
 
 from bayes_ssm.distributions.linear_gaussian import LinearGaussianRV
+from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.recursions import require_trace
-from bayes_ssm.steps import coefficient_moves, noise_moves, probes
+from bayes_ssm.steps import coefficient_moves, noise_moves, probes, trade_offs
 from bayes_ssm.steps.coefficient_moves import Coefficients
 from bayes_ssm.steps.conjugacy import NotConjugateError, Point
 from bayes_ssm.steps.conjugate_priors import Candidate, Role, UnsuitedError, read_candidate
 from bayes_ssm.steps.dynamic_model import DynamicModel, Position, record_graphs
 from bayes_ssm.steps.noise_blocks import NoiseBlock
 
-SWEEPS, TEXTBOOK_SWEEPS = 2, 20
+TEXTBOOK_SWEEPS, MOST_SWEEPS = 20, 5
+# Tuning aims at one effective draw in this many stored ones.
+_DRAWS_PER_EFFECTIVE = 2.5
+# The draws of the tuning between one estimate of the variances' axes and the next.
+_WINDOW = 50
 
 
 class VarianceSampler:
@@ -31,6 +36,7 @@ class VarianceSampler:
     model : pm.Model
     variables : list of free variables, or None for all that can be drawn
     sweeps : int, or None for the default
+        With ``moves`` that is from 1 to 5, chosen at the end of each chain's tuning; else 20.
     moves : bool
         Whether to add the non-centred and the marginal moves to the textbook's centred draws.
     point : dict
@@ -76,17 +82,31 @@ class VarianceSampler:
         self._refuse(len(wanted), variables is not None)
 
         self.variables = [variable for variable in wanted if variable.name not in self.reasons]
-        self.moves, self.sweeps = moves, sweeps or (SWEEPS if moves else TEXTBOOK_SWEEPS)
+        self.moves, self._given_sweeps = moves, sweeps or (None if moves else TEXTBOOK_SWEEPS)
         self._has_company = len(self.variables) < len(model.free_RVs)
         self._hides_states = bool(position.system.R.any())
         self._hidden = [block for block in self.blocks if _is_hidden(block, position)]
+        self.begin(tune=0)
         # Load the kernels here, and not once in each chain's process.
         with suppress(FloatingPointError):
             self._sweep(position, rng, [])
 
+    @property
+    def sweeps(self) -> int:
+        """The sweeps for each stored draw: as given, or else as tuned for this chain."""
+        return self._given_sweeps or self._tuned_sweeps
+
+    @sweeps.setter
+    def sweeps(self, count: int) -> None:
+        self._given_sweeps = count
+
     def begin(self, tune: int) -> None:
-        """Start a chain. Nothing is tuned."""
+        """Start a chain, whose first ``tune`` draws show how the variances trade off."""
         self.model.read_data()
+        is_tuned = self.moves and sum(block.size for block in self._hidden) > 1
+        self._tune = tune if is_tuned else 0
+        self._history: list[Array] = []
+        self._axes, self._tuned_sweeps = np.empty((0, 0)), 1
 
     def advance(self, point: Point, rng: np.random.Generator) -> tuple[Point, float]:
         """Return the next point, and the share of the conjugate draws that were accepted."""
@@ -96,7 +116,19 @@ class VarianceSampler:
         accepted: list[bool] = []
         for _ in range(self.sweeps):
             position = self._sweep(position, rng, accepted)
+        if len(self._history) < self._tune:
+            self._learn(position)
         return position.point, sum(accepted) / len(accepted)
+
+    def _learn(self, position: Position) -> None:
+        """Note a draw of the tuning. Estimate the axes now and then, and the sweeps at the end."""
+        self._history.append(trade_offs.variances(self._hidden, position))
+        count = len(self._history)
+        if count % _WINDOW == 0:
+            self._axes = trade_offs.principal_axes(np.array(self._history[count // 3 :]))
+        if count == self._tune and count >= 2 * _WINDOW:
+            slowest = trade_offs.autocorrelation_time(np.array(self._history[count // 3 :]))
+            self._tuned_sweeps = int(np.clip(round(slowest / _DRAWS_PER_EFFECTIVE), 1, MOST_SWEEPS))
 
     def _sweep(self, position: Position, rng: np.random.Generator, log: list[bool]) -> Position:
         """Run each move once, and add to ``log`` whether each conjugate draw was accepted."""
@@ -117,9 +149,9 @@ class VarianceSampler:
 
         # From here on the states are integrated out.
         for block in self.blocks:
-            position = noise_moves.marginal(
-                block, position, self._entries(block, position, rng), rng
-            )
+            position = noise_moves.marginal(block, position, self._entries(block, rng), rng)
+        if len(self._axes):
+            position = trade_offs.along_axes(self._hidden, position, self._axes, rng)
         if self.moves and self.regression.names and self._hides_states:
             position = coefficient_moves.marginal(self.regression, position, rng)
         if self.offsets.names:
@@ -127,16 +159,13 @@ class VarianceSampler:
             log.append(ok)
         return position
 
-    def _entries(
-        self, block: NoiseBlock, position: Position, rng: np.random.Generator
-    ) -> Sequence[int]:
+    def _entries(self, block: NoiseBlock, rng: np.random.Generator) -> Sequence[int]:
         """Choose the entries of a block that get a marginal move."""
-        size = len(block.entries(position))
         if self.moves and block in self._hidden:
-            return range(size)
+            return range(block.size)
         # A correction may reject every conjugate draw, and the chain must not stand still.
         if block.sets_start or block.name in self.model.shared:
-            return [int(rng.integers(size))]
+            return [int(rng.integers(block.size))]
         return []
 
     def _sort(
