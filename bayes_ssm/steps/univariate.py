@@ -17,7 +17,9 @@ def draw_log_gig(order: float, a: float, b: float, rng: np.random.Generator) -> 
     half_product = math.sqrt(a) * math.sqrt(b) / 2
     larger = abs(order) / 2 + math.hypot(order / 2, half_product)
     if not ((a > 0 or order < 0) and (b > 0 or order > 0) and larger < math.inf):
-        raise FloatingPointError("the conditional posterior of a variance is improper")
+        raise FloatingPointError(
+            "the posterior of a variance is improper: does the model fit the record exactly?"
+        )
     smaller = half_product * (half_product / larger)
     if order >= 0:
         rising, falling, mode = larger, smaller, math.log(2 * larger) - math.log(a)

@@ -203,8 +203,9 @@ class VarianceSampler:
                 raise _changed_form([block.name])
         for group in (self.regression, self.offsets):
             if group.names:
-                size = 1 + abs(group.vector(position))
-                if not probes.is_affine(group, position, size * rng.normal(size=len(size))):
+                # A long step, beside which rounding is nothing.
+                step = 1 + abs(group.vector(position))
+                if not probes.is_affine(group, position, step * rng.uniform(1e2, 1e3, len(step))):
                     raise _changed_form(group.names)
 
     @contextmanager

@@ -151,6 +151,23 @@ def test_a_move_keeps_the_joint_distribution(build, move, count, repeats):
     np.testing.assert_array_less(abs(changes.mean(axis=0)), 4.2 * errors + 1e-12)
 
 
+@pytest.mark.parametrize("build", [scales, matrices])
+def test_the_non_centred_form_rebuilds_the_noise_and_keeps_its_standardised_size(build):
+    (sampler, pairs), rng = joint_draws(build, 500), np.random.default_rng(4)
+    point, sampler.model._fixed["y"] = pairs[0]
+    at = sampler.model.start(point)
+    noise = at.noise(at.draw_states(rng))
+    for block in sampler.blocks:
+        shapes, sizes = block.shapes(at, noise, rng), []
+        for there in (block.moved(at, rng.normal(size=block.size)), at):
+            own = np.tensordot(block.root_entries(block.entries(there)), shapes, 1)
+            white, _ = whiten(np.where(block.owned, own, np.nan), there.noise_cov)
+            sizes.append(np.nansum(white**2, axis=1))
+        np.testing.assert_allclose(*sizes)
+        known = block.owned & ~np.isnan(noise)
+        np.testing.assert_allclose(own[known], noise[known])
+
+
 @pytest.mark.parametrize(
     ("order", "a", "b", "expected"),
     [

@@ -24,7 +24,7 @@ PAIR[5, 0] = PAIR[20] = np.nan
 
 
 def make_sampler(model, moves=True):
-    sweeps, point = 1 if moves else 4, model.initial_point()
+    sweeps, point = 1 if moves else 12, model.initial_point()
     return VarianceSampler(
         model, model.free_RVs, sweeps=sweeps, moves=moves, point=point, compile_kwargs={}
     )
