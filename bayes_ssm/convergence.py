@@ -11,13 +11,17 @@ from pytensor.graph import Variable
 from .distributions.box_jenkins import BoxJenkinsRV
 from .graph import observation, stack_draws
 from .identification.spectra import spectra
+from .kernels.compiler import Array
 from .plants import searched_record
 from .results import CONVERGED
 
 # The thresholds of Vehtari et al. (2021).
 _R_HAT, _ESS_PER_CHAIN = 1.01, 100
 
-_FREQUENCIES = np.array([0.05, 0.2, 0.45, 0.7, 1.0, 1.4, 2.2])
+# Spectra are checked at this many frequencies over the band, and at those of the plant's poles.
+_BAND = 7
+# The log-spaced band leaves the top decade to few points, so these are added.
+_HIGH = 0.2, 0.45, 0.7, 1.0, 1.4
 
 
 def identified_draws(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
@@ -38,26 +42,52 @@ def identified_draws(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
         return posterior[names]
 
 
+def _band(length: int) -> Array:
+    """Return frequencies from two cycles in the record to near the Nyquist frequency."""
+    return np.r_[np.geomspace(min(4 * np.pi / length, 0.05), 2.2, _BAND), _HIGH]
+
+
+def _corners(A: Array, length: int) -> Array:
+    """Return the natural frequency of each pole, as far as the record can show it.
+
+    The poles are those of the draw whose trace is the median, so that they belong together.
+    """
+    systems = A.reshape(-1, *A.shape[-2:])
+    typical = systems[np.argsort(np.trace(systems, axis1=1, axis2=2))[len(systems) // 2]]
+    poles = np.linalg.eigvals(typical).astype(complex)
+    natural = abs(np.log(poles[(poles.imag >= 0) & (poles != 0)]))
+    return natural[(natural > np.pi / length) & (natural < np.pi)]
+
+
+def _phase(responses: Array) -> Array:
+    """Return the angle from the mean direction over (chain, draw), so that it does not wrap."""
+    return np.angle(responses * np.sign(responses).mean(axis=(0, 1)).conj())
+
+
 def _spectra(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
-    """Return the log gain from each input, and the log noise spectrum, of each output."""
-    matrices = stack_draws(model, posterior, observation(model).system[:7])
+    """Return the gain and the phase from each input, and the noise spectrum, of each output."""
+    found = observation(model)
+    matrices = stack_draws(model, posterior, found.system[:7])
     A, B, C, D, Q, S, R = (matrix[:, :, 0] for matrix in matrices)
-    gains, noise = [], []
-    for z in np.exp(1j * _FREQUENCIES):
+    responses, noise = [], []
+    for z in np.exp(1j * np.r_[_band(len(found.y)), _corners(A, len(found.y))]):
         seen = np.linalg.solve((z * np.eye(A.shape[-1]) - A).mT, C.mT).mT  # C (zI - A)⁻¹
-        gains.append(abs(seen @ B + D))
+        responses.append(seen @ B + D)
         spectrum = seen @ Q @ seen.conj().mT + 2 * seen @ S + R
         noise.append(np.diagonal(spectrum, axis1=-2, axis2=-1).real)
-    dims = ("frequency", "chain", "draw", "spectrum_output", "spectrum_input")
-    found = {"noise_spectrum": (dims[:4], noise), "frequency_response": (dims, gains)}
-    return xr.Dataset({name: value for name, value in found.items() if np.size(value[1])})
+    response = np.stack(responses, axis=2)
+    dims = ("chain", "draw", "frequency", "spectrum_output", "spectrum_input")
+    checked = {"noise_spectrum": (dims[:4], np.stack(noise, axis=2))}
+    if response.size:
+        checked |= {"frequency_response": (dims, abs(response)), "phase": (dims, _phase(response))}
+    return xr.Dataset(checked)
 
 
 def _plant_spectra(model: pm.Model, record: Variable, posterior: xr.Dataset) -> xr.Dataset:
     """Return the gain, the phase and the noise spectrum over the band that the record covers."""
     parts = BoxJenkinsRV.unpack(record.owner.inputs)
     structures, coefficients, settings = stack_draws(model, posterior, parts[:3])
-    frequencies = np.geomspace(min(4 * np.pi / parts.u.type.shape[1], 0.2), 2.0, len(_FREQUENCIES))
+    frequencies = np.geomspace(min(4 * np.pi / parts.u.type.shape[1], 0.2), 2.0, _BAND)
     leading, inputs = structures.shape[:3], parts.u.type.shape[2]
     responses = np.empty((*leading, len(frequencies), inputs), complex)
     noise = np.empty(responses.shape[:-1])
@@ -65,12 +95,11 @@ def _plant_spectra(model: pm.Model, record: Variable, posterior: xr.Dataset) -> 
         responses[at], noise[at] = spectra(
             structures[at].astype(np.int64), coefficients[at], settings[at][0], frequencies
         )
-    centre = np.sign(responses).mean(axis=(0, 1))
     dims = ("chain", "draw", "spectrum_output", "frequency", "spectrum_input")
     return xr.Dataset(
         {
             "frequency_response": (dims, abs(responses)),
-            "phase": (dims, np.angle(responses * centre.conj())),
+            "phase": (dims, _phase(responses)),
             "noise_spectrum": (dims[:4], noise),
         }
     )

@@ -54,6 +54,8 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
     model = pm.modelcontext(model)
     if not isinstance(model, pm.Model):
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
+    if kwargs.get("step") is not None:
+        kwargs["step"] = _for_model(kwargs["step"], model)
     check = kwargs.pop("compute_convergence_checks", True)
     kwargs.setdefault("chains", 4)
     kwargs.setdefault("cores", usable_cores())  # PyMC would use half of them
@@ -93,6 +95,13 @@ def checked(model: pm.Model, idata: xr.DataTree, quiet: bool) -> xr.DataTree:
 def is_all_nuts(model: pm.Model) -> bool:
     """Say whether PyMC would give every variable to NUTS."""
     return not model.discrete_value_vars and not any(_own_steps(model))
+
+
+def _for_model(step: object, model: pm.Model) -> object:
+    """Give the model to each `GibbsStep` that was made without one."""
+    if isinstance(step, list | tuple):
+        return [_for_model(each, model) for each in step]
+    return step.for_model(model) if isinstance(step, GibbsStep) else step
 
 
 def _needs_a_full_metric(model: pm.Model, options: dict[str, Any]) -> bool:

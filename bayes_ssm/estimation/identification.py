@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_ssm.distributions.mniw import MNIW, expand
-from bayes_ssm.estimation.square_root_em import approach_mode, regress
-from bayes_ssm.estimation.subspace import (
+from bayes_ssm.estimation.square_root_em import approach_mode
+from bayes_ssm.identification.subspace import (
     horizons,
     innovation_covariance,
     interpolate_gaps,
@@ -124,7 +124,7 @@ def _climb(
     (steps, p), y = record.y.shape, interpolate_gaps(problem.record.y)
     # A short horizon finds fast modes and a long one slow modes, and EM keeps to what it is given.
     starts = [
-        regress(problem, subspace_states(record.y, record.u, n, horizon), y)
+        problem.regress(subspace_states(record.y, record.u, n, horizon), y)
         for horizon in horizons(steps, n, record.u.shape[1], p)
     ]
     iterations = min(EM_ITERATIONS, 5 + EM_TIME_STEPS // steps)

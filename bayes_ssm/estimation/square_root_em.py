@@ -23,29 +23,11 @@ WINDOW = 20
 MOST_CYCLES = 3000
 
 
-def _divisor(problem: Problem) -> float:
-    """What divides the residual sum of squares at the joint mode of Γ and Π."""
-    return len(problem.record.y) + problem.ell + len(problem.prior) + 1
-
-
-def regress(problem: Problem, states: Array, y: Array) -> Parameters:
-    """The posterior mode if the states x[0], ..., x[T] and the outputs were known."""
-    rows = np.r_[np.c_[states[:-1], problem.record.u, states[1:], y], problem.prior.T]
-    upper = np.linalg.qr(rows, mode="r")
-    upper *= np.sign(upper.diagonal())[:, None]
-    k = states.shape[1] + problem.record.u.shape[1]
-    coefficients = solve_triangular(upper[:k, :k], upper[:k, k:]).T
-    mode = Parameters(owned(coefficients), owned(upper[k:, k:].T / np.sqrt(_divisor(problem))))
-    if problem.strict_inputs:
-        maximise_strict(owned(upper.T), problem.halves, _divisor(problem), *mode)
-    return mode
-
-
 def _log_prior(problem: Problem, parameters: Parameters) -> float:
     coefficients, root = parameters
     k = coefficients.shape[1]
     residuals = problem.prior[k:] - coefficients @ problem.prior[:k]
-    power = _divisor(problem) - len(problem.record.y)
+    power = problem.divisor - len(problem.record.y)
     squares = np.square(solve_triangular(root, residuals, lower=True)).sum()
     return float(-power * np.log(root.diagonal()).sum() - squares / 2)
 
@@ -65,7 +47,7 @@ def approach_mode(problem: Problem, start: Parameters, iterations: int) -> tuple
     """Climb the posterior density of Γ and Π for a while; return its log, up to a constant, too."""
     value, current, following = -np.inf, start, start
     for _ in range(iterations):
-        next_value, after = _em_step(problem, following, problem.prior, _divisor(problem))
+        next_value, after = _em_step(problem, following, problem.prior, problem.divisor)
         if not np.isfinite(next_value):
             break
         value, current, following = next_value, following, after

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import Array, routine
+from .compiler import Array, Mask, routine
 from .small import add, block, dot, flip, invert_shifted, product, sandwich
 
 # A power of the transition has died away when its entries' squares add up to less than this.
@@ -17,7 +17,7 @@ class Gramian(NamedTuple):
 
     powers: Array
     sums: Array
-    doubled: np.ndarray
+    doubled: Mask
 
 
 @routine

@@ -12,14 +12,19 @@ from .compiler import Array, inner, routine
 
 @routine
 def product(left: Array, right: Array) -> Array:
-    """Return ``left @ right``."""
-    out = np.empty((left.shape[0], right.shape[1]))
-    for i in range(left.shape[0]):
-        for j in range(right.shape[1]):
-            total = 0.0
+    """Return ``left @ right``. Four entries are summed at once, since no sum waits for another."""
+    rows, columns = left.shape[0], right.shape[1]
+    out = np.empty((rows, columns))
+    for i in range(0, rows, 2):
+        for j in range(0, columns, 2):
+            below, beside = min(i + 1, rows - 1), min(j + 1, columns - 1)
+            a = b = c = d = 0.0
             for s in range(left.shape[1]):
-                total += left[i, s] * right[s, j]
-            out[i, j] = total
+                a += left[i, s] * right[s, j]
+                b += left[i, s] * right[s, beside]
+                c += left[below, s] * right[s, j]
+                d += left[below, s] * right[s, beside]
+            out[i, j], out[i, beside], out[below, j], out[below, beside] = a, b, c, d
     return out
 
 
@@ -71,6 +76,14 @@ def add(out: Array, scale: float, matrix: Array, top: int, first: int) -> None:
     for i in range(matrix.shape[0]):
         for j in range(matrix.shape[1]):
             out[top + i, first + j] += scale * matrix[i, j]
+
+
+@inner
+def put(out: Array, matrix: Array, top: int, first: int) -> None:
+    """Write ``matrix`` over the block of ``out`` whose corner is at (top, first)."""
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            out[top + i, first + j] = matrix[i, j]
 
 
 @inner

@@ -19,7 +19,7 @@ import math
 
 import numpy as np
 
-from .compiler import Array, inner, routine
+from .compiler import Array, inner, kernel, routine
 from .dense import clear, padded
 from .doubling import endless_sum, gramian, memory, pull_gramian, steady_covariance
 from .lanes import LANES, load, multiply_add, spread, store
@@ -134,6 +134,35 @@ def _over_record(
 
 
 @routine
+def _steady_filter(H: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
+    """Return P, K and L⁻¹ for H = [A; C] and Π, and whether they were found."""
+    d, n = H.shape
+    # P is that of the system whose state's noise is made independent of the output's.
+    whitening = invert_lower(cholesky(block(noise, n, d, n, d)))
+    shared, seen = product(block(noise, 0, n, n, d), flip(whitening)), product(whitening, H[n:])
+    A, Q = block(H, 0, n, 0, n), block(noise, 0, n, 0, n)
+    add(A, -1.0, product(shared, seen), 0, 0)
+    add(Q, -1.0, product(shared, flip(shared)), 0, 0)
+    P, converged = steady_covariance(A, Q, product(flip(seen), seen))
+
+    W = sandwich(H, P)  # the covariance of (x[t+1], y[t])
+    add(W, 1.0, noise, 0, 0)
+    whitening = invert_lower(cholesky(block(W, n, d, n, d)))
+    gain = product(product(block(W, 0, n, n, d), flip(whitening)), whitening)
+    return P, gain, whitening, converged
+
+
+@kernel
+def steady_predictor(H: Array, noise: Array) -> tuple[Array, Array]:
+    """Return Φ, and M for an endless record, given H = [A; C] and Π."""
+    n = H.shape[1]
+    _, gain, whitening, _ = _steady_filter(H, noise)
+    transition, seen = block(H, 0, n, 0, n), product(whitening, H[n:])
+    add(transition, -1.0, product(gain, H[n:]), 0, 0)
+    return transition, endless_sum(transition, product(flip(seen), seen))
+
+
+@routine
 def steady_log_likelihood(
     coefficients: Array, noise: Array, first_mean: Array, first_cov: Array, u: Array, y: Array
 ) -> tuple[float, Array, Array]:
@@ -143,21 +172,10 @@ def steady_log_likelihood(
     """
     (d, k), n, steps = coefficients.shape, len(first_mean), len(y)
     p, H = d - n, block(coefficients, 0, d, 0, n)
-
-    # P, from the system whose state's noise is made independent of the output's.
-    whitening = invert_lower(cholesky(block(noise, n, d, n, d)))
-    shared, seen = product(block(noise, 0, n, n, d), flip(whitening)), product(whitening, H[n:])
-    A, Q = block(H, 0, n, 0, n), block(noise, 0, n, 0, n)
-    add(A, -1.0, product(shared, seen), 0, 0)
-    add(Q, -1.0, product(shared, flip(shared)), 0, 0)
-    P, converged = steady_covariance(A, Q, product(flip(seen), seen))
-
-    # W = Cov (x[t+1], y[t]) gives K and L. The predictor is weights @ (y - C x̂ - D u) + (A x̂ + B u).
-    W = sandwich(H, P)
-    add(W, 1.0, noise, 0, 0)
-    whitening = invert_lower(cholesky(block(W, n, d, n, d)))
+    P, gain, whitening, converged = _steady_filter(H, noise)
     precision = product(flip(whitening), whitening)
-    gain = product(block(W, 0, n, n, d), precision)
+
+    # K and L⁻¹ weigh the error y - C x̂ - D u.
     weights, error = np.zeros((d, p)), np.zeros((p, k + p))
     add(weights, 1.0, gain, 0, 0)
     add(weights, 1.0, whitening, n, 0)
@@ -172,7 +190,7 @@ def steady_log_likelihood(
     for i in range(p):
         value += steps * math.log(whitening[i, i] / math.sqrt(2 * math.pi))
 
-    # Back to Γ and W. The value depends on L⁻¹ only through F⁻¹.
+    # Back to Γ and W = Cov (x[t+1], y[t]). The value depends on L⁻¹ only through F⁻¹.
     for_coefficients, for_W = np.zeros((d, k)), np.zeros((d, d))
     add(for_coefficients, 1.0, block(for_predictor, 0, n, 0, k), 0, 0)
     add(for_coefficients, -1.0, block(product(flip(weights), for_predictor), 0, p, 0, k), n, 0)

@@ -1,20 +1,23 @@
-"""The posterior of a free system, states integrated out, in coordinates that suit a gradient.
+"""Coordinates for a free system in which a gradient can follow its posterior.
 
 The data fix the system up to its basis, so the posterior of Γ and Π is a thin, curved sheet. Here
 the two are a canonical system, which the data fix, carried to the actual basis, which only the
 prior and the first state feel:
 
-    x = T x₀ + O w,      T = O J⁻¹ U⁻¹,      Π = G Gᵀ,      G = [[O J⁻¹, O J⁻¹ s], [0, ρ]]
+    x = T (x₀ + w),     T = O J⁻¹ U⁻¹,      Π = G Gᵀ,      G = [[T U, T s], [0, ρ]]
 
     x₀  the state of the canonical system Γ₀, whose entries are fixed or free
     U   lower triangular: the root of the canonical state's noise, given the output's noise
     J   lower triangular: the inverse of that root in the actual basis, up to the rotation O
-    s   how the output's noise enters the state's
+    s   how the output's noise enters the canonical state's
     ρ   lower triangular: the root of R
     w   the origin of the states, if the model has offsets
 
-A position holds Γ₀'s free entries, U, J, ρ, s and w, in that order. O is held apart. A triangular
-matrix is held row by row, as a unit triangle times a diagonal, with the log of that diagonal.
+A position holds U, J, ρ, s, the free entries of Γ₀ and w, in that order. O is held apart.
+
+In place of the matrices that drive the state, M = (B, U, s), it holds M + N (M; D, 0, ρ), with N
+linear in [A; C]. That makes them the coefficients of a(z) y = b(z) u + c(z) e, in which the systems
+that fit a record lie along straight lines. N is strictly lower triangular, so no volume changes.
 """
 
 import math
@@ -22,47 +25,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .compiler import Array, Mask, kernel, routine
-from .derivatives import new_gradient
-from .gradient import add_gradient
-from .small import add, block, dot, flip, invert_lower, product
-from .steady import steady_log_likelihood
-from .system import System
-
-# The bits of A, B, C, D, Q, S and R in `new_gradient`.
-_MATRICES = 0b1111111
+from .compiler import Array, Indices, Mask, kernel, routine
+from .householder import triangularise
+from .small import add, block, flip, identity, invert_lower, product, put
 
 
 class Canonical(NamedTuple):
-    """Γ₀, of which `free` marks the coordinates. Its inputs are centred by `input_level`."""
+    """Γ₀, of which ``free`` marks the coordinates. Its inputs are centred by ``input_level``.
+
+    ``shears[i, j]`` is what N gains when entry (i, j) of [A; C] exceeds ``fixed`` by one.
+    """
 
     fixed: Array
     free: Mask
     input_level: Array
     has_offset: bool
-
-
-class Target(NamedTuple):
-    """What the posterior is made of. ``bounds`` holds the rows at which experiments begin or end."""
-
-    y: Array
-    u: Array
-    bounds: np.ndarray
-    first_mean: Array
-    first_cov: Array
-    prior: Array  # the MNIW prior as columns of data
-    ell: float
-    strict_inputs: int
-    has_gaps: bool
+    shears: Array
+    sources: Indices  # the fixed row of [A; C] at which each state comes in
 
 
 class Parts(NamedTuple):
-    """The matrices that a position stands for. Γ is ``left @ canonical @ right``, and the origin."""
+    """What a position stands for. Γ is ``left @ canonical @ right``, with T w added to c."""
 
     canonical: Array
     U: Array
     J: Array
     rho: Array
+    s: Array
+    unshear: Array  # gives the matrices that drive the state from those held, over (D, 0, ρ)
     origin: Array
     left: Array
     right: Array
@@ -73,189 +63,190 @@ class Parts(NamedTuple):
 
 @routine
 def _triangle(position: Array, at: int, size: int) -> Array:
+    """Read a lower triangular matrix: the logs of its diagonal, then the entries below it."""
     out = np.zeros((size, size))
+    below = at + size
     for i in range(size):
-        for j in range(i + 1):
-            out[i, j] = math.exp(position[at]) if i == j else position[at] * out[j, j]
-            at += 1
+        out[i, i] = math.exp(position[at + i])
+        for j in range(i):
+            out[i, j] = position[below + j]
+        below += i
     return out
 
 
 @routine
-def _pull_triangle(
-    gradient: Array, at: int, lower: Array, slope: Array, first_power: float
-) -> float:
-    """Pass on the slope for a triangle. Add Σ (first_power - 2j) log lower[j, j], and return it."""
-    total = 0.0
-    for i in range(len(lower)):
-        for j in range(i):
-            gradient[at] = slope[i, j] * lower[j, j]
-            at += 1
-        gradient[at] = first_power - 2 * i
-        for s in range(i, len(lower)):
-            gradient[at] += slope[s, i] * lower[s, i]
-        total += (first_power - 2 * i) * math.log(lower[i, i])
-        at += 1
-    return total
+def inputs(form: Canonical) -> int:
+    """Return the number of inputs, without the constant of the offsets."""
+    return len(form.input_level) - (1 if form.has_offset else 0)
+
+
+@routine
+def _side_by_side(U: Array, s: Array, rho: Array) -> Array:
+    """Return [[U, s], [0, ρ]]."""
+    n = len(U)
+    noise = np.zeros((n + len(rho), n + len(rho)))
+    put(noise, U, 0, 0)
+    put(noise, s, 0, n)
+    put(noise, rho, n, n)
+    return noise
+
+
+@routine
+def _shear(canonical: Array, form: Canonical) -> Array:
+    """Return N."""
+    d, n = form.shears.shape[:2]
+    N = np.zeros((n, d))
+    for i in range(d):
+        for j in range(n):
+            if form.free[i, j]:
+                add(N, canonical[i, j] - form.fixed[i, j], form.shears[i, j], 0, 0)
+    return N
+
+
+@routine
+def _unshear(N: Array) -> Array:
+    """Return the inverse of [[I + N[:, :n], N[:, n:]], [0, I]]."""
+    n, d = N.shape
+    states, out = identity(n), identity(d)
+    add(states, 1.0, block(N, 0, n, 0, n), 0, 0)
+    inverse = invert_lower(states)
+    put(out, inverse, 0, 0)
+    add(out, -1.0, product(inverse, block(N, 0, n, n, d)), 0, n)
+    return out
 
 
 @kernel
 def unfold(position: Array, rotation: Array, form: Canonical) -> Parts:
     """Return the system at a position."""
     (d, k), n = form.fixed.shape, len(rotation)
-    p, at = d - n, 0
+    p, triangle = d - n, n * (n + 1) // 2
+    U, J = _triangle(position, 0, n), _triangle(position, triangle, n)
+    rho, at = _triangle(position, 2 * triangle, p), 2 * triangle + p * (p + 1) // 2
+    s, w = np.empty((n, p)), np.zeros((n, 1))
+    for i in range(n):
+        for j in range(p):
+            s[i, j], at = position[at], at + 1
     canonical = block(form.fixed, 0, d, 0, k)
     for i in range(d):
         for j in range(k):
             if form.free[i, j]:
-                canonical[i, j] = position[at]
-                at += 1
-    U = _triangle(position, at, n)
-    J = _triangle(position, at + n * (n + 1) // 2, n)
-    rho = _triangle(position, at + n * (n + 1), p)
-    at += n * (n + 1) + p * (p + 1) // 2
-    s, w = np.empty((n, p)), np.zeros((n, 1))
-    for i in range(n):
-        for j in range(p):
-            s[i, j] = position[at + i * p + j]
-        if form.has_offset:
-            w[i, 0] = position[at + n * p + i]
+                canonical[i, j], at = position[at], at + 1
+    for i in range(n if form.has_offset else 0):
+        w[i, 0] = position[at + i]
+
+    unshear = _unshear(_shear(canonical, form))
+    noise = product(unshear, _side_by_side(U, s, rho))
+    B = product(unshear, block(canonical, 0, d, n, n + inputs(form)))
+    U, s = block(noise, 0, n, 0, n), block(noise, 0, n, n, d)
+    put(canonical, B, 0, n)
 
     Z, Z_inverse = product(rotation, invert_lower(J)), product(J, flip(rotation))
+    U_inverse = invert_lower(U)
+    T = product(Z, U_inverse)
     root, root_inverse, rho_inverse = np.zeros((d, d)), np.zeros((d, d)), invert_lower(rho)
     add(root, 1.0, Z, 0, 0)
-    add(root, 1.0, product(Z, s), 0, n)
+    add(root, 1.0, product(T, s), 0, n)
     add(root, 1.0, rho, n, n)
     add(root_inverse, 1.0, Z_inverse, 0, 0)
-    add(root_inverse, -1.0, product(s, rho_inverse), 0, n)
+    add(root_inverse, -1.0, product(product(U_inverse, s), rho_inverse), 0, n)
     add(root_inverse, 1.0, rho_inverse, n, n)
 
     left, right = np.zeros((d, d)), np.zeros((k, k))
-    T_inverse, origin = product(U, Z_inverse), product(rotation, w)
-    add(left, 1.0, product(Z, invert_lower(U)), 0, 0)
-    add(right, 1.0, T_inverse, 0, 0)
-    add(right, -1.0, product(T_inverse, origin), 0, k - 1)
+    add(left, 1.0, T, 0, 0)
+    add(right, 1.0, product(U, Z_inverse), 0, 0)
+    add(right, -1.0, w, 0, k - 1)
     for i in range(n, d):
         left[i, i] = 1.0
     for j in range(n, k):
         right[j, j] = 1.0
         right[j, k - 1] -= form.input_level[j - n]
     coefficients = product(product(left, canonical), right)
-    add(coefficients, 1.0, origin, 0, k - 1)
-    return Parts(canonical, U, J, rho, origin, left, right, coefficients, root, root_inverse)
-
-
-@routine
-def _filtered(
-    coefficients: Array, noise: Array, first_mean: Array, first_cov: Array, u: Array, y: Array
-) -> tuple[float, Array, Array]:
-    """Return what `steady_log_likelihood` does, by the Kalman filter, which allows gaps."""
-    (d, k), n = coefficients.shape, len(first_mean)
-    p, m = d - n, k - n
-    system = System(
-        block(coefficients, 0, n, 0, n).reshape((1, n, n)),
-        block(coefficients, 0, n, n, k).reshape((1, n, m)),
-        block(coefficients, n, d, 0, n).reshape((1, p, n)),
-        block(coefficients, n, d, n, k).reshape((1, p, m)),
-        block(noise, 0, n, 0, n).reshape((1, n, n)),
-        block(noise, 0, n, n, d).reshape((1, n, p)),
-        block(noise, n, d, n, d).reshape((1, p, p)),
-        np.zeros((1, n)),
-        np.zeros((1, p)),
-        first_mean,
-        first_cov,
-        np.zeros(n, np.bool_),
-        np.zeros(2, np.bool_),
-    )
-    slopes = new_gradient(system, u, y, _MATRICES)
-    value = add_gradient(slopes, system, u, y, True)
-    for_coefficients, for_noise = np.zeros((d, k)), np.zeros((d, d))
-    add(for_coefficients, 1.0, slopes.A[0], 0, 0)
-    add(for_coefficients, 1.0, slopes.B[0], 0, n)
-    add(for_coefficients, 1.0, slopes.C[0], n, 0)
-    add(for_coefficients, 1.0, slopes.D[0], n, n)
-    add(for_noise, 0.5, slopes.Q[0], 0, 0)
-    add(for_noise, 0.5, slopes.S[0], 0, n)
-    add(for_noise, 0.5, slopes.R[0], n, n)
-    add(for_noise, 1.0, flip(for_noise), 0, 0)
-    return value, for_coefficients, for_noise
-
-
-@routine
-def _log_likelihood(coefficients: Array, root: Array, target: Target) -> tuple[float, Array, Array]:
-    """Return the log-likelihood of all experiments, and its slopes for Γ and for the root of Π."""
-    noise = product(root, flip(root))
-    total, for_coefficients, for_root = 0.0, np.zeros(coefficients.shape), np.zeros(root.shape)
-    for experiment in range(len(target.bounds) - 1):
-        start, stop = target.bounds[experiment], target.bounds[experiment + 1]
-        given = target.first_mean, target.first_cov, target.u[start:stop], target.y[start:stop]
-        if target.has_gaps:
-            value, slope, for_noise = _filtered(coefficients, noise, *given)
-        else:
-            value, slope, for_noise = steady_log_likelihood(coefficients, noise, *given)
-        total += value
-        add(for_coefficients, 1.0, slope, 0, 0)
-        add(for_root, 2.0, product(for_noise, root), 0, 0)
-    return total, for_coefficients, for_root
+    add(coefficients, 1.0, product(T, w), 0, k - 1)
+    return Parts(canonical, U, J, rho, s, unshear, w, left, right, coefficients, root, root_inverse)
 
 
 @kernel
-def log_density(
-    position: Array, rotation: Array, form: Canonical, target: Target
-) -> tuple[float, Array]:
-    """Return the log posterior density of a position, up to a constant, and its gradient."""
-    (d, k), n = form.fixed.shape, len(rotation)
-    p, parts = d - n, unfold(position, rotation, form)
-    value, for_coefficients, for_root = _log_likelihood(parts.coefficients, parts.root, target)
+def lower_root(root: Array) -> Array:
+    """Return the lower Cholesky factor of ``root @ root.T``, without forming that product."""
+    rows = block(root, 0, len(root), 0, root.shape[1])
+    triangularise(rows)
+    return block(rows, 0, len(root), 0, len(root))
 
-    # The MNIW prior, but for its determinant: -½ |G⁻¹ (responses - Γ regressors)|².
-    regressors, residuals = (
-        block(target.prior, 0, k, 0, k + d),
-        block(target.prior, k, k + d, 0, k + d),
-    )
-    add(residuals, -1.0, product(parts.coefficients, regressors), 0, 0)
-    whitened = product(parts.root_inverse, residuals)
-    pulled = product(flip(parts.root_inverse), whitened)
-    add(for_coefficients, 1.0, product(pulled, flip(regressors)), 0, 0)
-    add(for_root, 1.0, product(pulled, flip(whitened)), 0, 0)
-    value -= 0.5 * dot(whitened, whitened)
 
-    # Back through `unfold`, with Z = O J⁻¹.
-    through_left = product(flip(parts.left), for_coefficients)
-    for_canonical = product(through_left, flip(parts.right))
-    for_right = product(flip(parts.canonical), through_left)
-    for_left = product(for_coefficients, flip(product(parts.canonical, parts.right)))
-    T, T_inverse = block(parts.left, 0, n, 0, n), block(parts.right, 0, n, 0, n)
-    for_last, for_origin = block(for_right, 0, n, k - 1, k), block(for_coefficients, 0, n, k - 1, k)
-    add(for_origin, -1.0, product(flip(T_inverse), for_last), 0, 0)
-    for_T_inverse = block(for_right, 0, n, 0, n)
-    add(for_T_inverse, -1.0, product(for_last, flip(parts.origin)), 0, 0)
-    add(for_T_inverse, -1.0, product(product(flip(T), block(for_left, 0, n, 0, n)), flip(T)), 0, 0)
-    Z, Z_inverse = block(parts.root, 0, n, 0, n), block(parts.root_inverse, 0, n, 0, n)
-    through_Z = product(flip(Z), block(for_root, 0, n, 0, d))
-    for_Z_inverse = product(flip(parts.U), for_T_inverse)
-    add(for_Z_inverse, -1.0, product(through_Z, flip(block(parts.root, 0, n, 0, d))), 0, 0)
+@kernel
+def split_noise(root: Array, n: int) -> tuple[Array, Array, Array]:
+    """Return the root of R, its share in the states' noise, and the root of what is left."""
+    d = len(root)
+    p, swapped = d - n, np.empty((d, d))
+    put(swapped, root[n:], 0, 0)
+    put(swapped, root[:n], p, 0)
+    lower = lower_root(swapped)
+    return block(lower, 0, p, 0, p), block(lower, p, d, 0, p), block(lower, p, d, p, d)
 
-    gradient, at = np.empty(len(position)), 0
+
+@routine
+def _canonical_state(coefficients: Array, form: Canonical) -> Array:
+    """Return [T⁻¹, -w], which gives x₀ from (x, 1), by solving the fixed rows one by one."""
+    n, k = len(form.sources), coefficients.shape[1]
+    # Each row of Γ as a function of (x, 1), with the inputs at their level.
+    at_level = np.zeros((k, n + 1))
+    put(at_level, identity(n), 0, 0)
+    for j in range(n, k if form.has_offset else n):
+        at_level[j, n] = 1.0 if j == k - 1 else form.input_level[j - n]
+    rows = product(coefficients, at_level)
+    state = np.zeros((n, n + 1))
+    for i, source in enumerate(form.sources):
+        if source < n:  # an earlier canonical state, one step later
+            row = product(block(state, source, source + 1, 0, n), rows[:n])
+            row[0, n] += state[source, n]
+        else:
+            row = block(rows, source, source + 1, 0, n + 1)
+        if form.has_offset:
+            row[0, n] -= form.fixed[source, k - 1]
+        add(row, -1.0, product(block(form.fixed, source, source + 1, 0, n), state), 0, 0)
+        add(state, 1.0 / form.fixed[source, i], row, i, 0)
+    return state
+
+
+@kernel
+def fold(coefficients: Array, root: Array, form: Canonical) -> tuple[Array, Array]:
+    """Return the position and the rotation of Γ and a root of Π: the inverse of `unfold`."""
+    (d, k), n = coefficients.shape, len(form.sources)
+    state = _canonical_state(coefficients, form)
+    T_inverse, shift = block(state, 0, n, 0, n), block(state, 0, n, n, n + 1)
+    UJ = lower_root(T_inverse)
+    rotation = flip(product(invert_lower(UJ), T_inverse))
+    T = product(rotation, invert_lower(UJ))
+    rho, shared, own = split_noise(root, n)
+    U, s = lower_root(product(T_inverse, own)), product(T_inverse, shared)
+    J = product(invert_lower(U), UJ)
+
+    left, right = identity(d), identity(k)
+    put(left, T_inverse, 0, 0)
+    put(right, T, 0, 0)
+    add(right, -1.0, product(T, shift), 0, k - 1)
+    for j in range(n, k):
+        right[j, k - 1] += form.input_level[j - n]
+    canonical = product(left, product(coefficients, right))
+    add(canonical, 1.0, shift, 0, k - 1)
+
+    N, noise = _shear(canonical, form), _side_by_side(U, s, rho)
+    add(canonical, 1.0, product(N, block(canonical, 0, d, n, n + inputs(form))), 0, n)
+    add(noise, 1.0, product(N, noise), 0, 0)
+    position, at = np.empty(3 * d * d + d * k), 0
+    for lower in (block(noise, 0, n, 0, n), J, rho):
+        for i in range(len(lower)):
+            position[at], at = math.log(lower[i, i]), at + 1
+        for i in range(len(lower)):
+            for j in range(i):
+                position[at], at = lower[i, j], at + 1
+    for i in range(n):
+        for j in range(n, d):
+            position[at], at = noise[i, j], at + 1
     for i in range(d):
         for j in range(k):
             if form.free[i, j]:
-                gradient[at] = for_canonical[i, j]
-                at += 1
-    # The prior's determinant and the Jacobian are powers of the three diagonals.
-    prior_power, basis_power = target.ell + d + k + 1, k + (0 if form.has_offset else 1)
-    for_U, for_J = product(for_T_inverse, flip(Z_inverse)), product(for_Z_inverse, rotation)
-    value += _pull_triangle(gradient, at, parts.U, for_U, float(2 * n + p - basis_power))
-    at += n * (n + 1) // 2
-    value += _pull_triangle(gradient, at, parts.J, for_J, n - 1 - basis_power + prior_power)
-    at += n * (n + 1) // 2
-    power = 2 * p + n + target.strict_inputs - prior_power
-    value += _pull_triangle(gradient, at, parts.rho, block(for_root, n, d, n, d), power)
-    at += p * (p + 1) // 2
-    for_w = product(flip(rotation), for_origin)
-    for i in range(n):
-        for j in range(p):
-            gradient[at + i * p + j] = through_Z[i, n + j]
-        if form.has_offset:
-            gradient[at + n * p + i] = for_w[i, 0]
-    return (value if math.isfinite(value) else -np.inf), gradient
+                position[at], at = canonical[i, j], at + 1
+    for i in range(n if form.has_offset else 0):
+        position[at], at = -shift[i, 0], at + 1
+    return position[:at], rotation

@@ -1,6 +1,6 @@
 """The no-U-turn sampler (Hoffman and Gelman 2014; Betancourt 2017) on a free system's chart.
 
-It moves z, where the position is ``centre + z @ axes``, with a unit mass.
+It moves z, the coordinates of a `Frame`, with a unit mass.
 """
 
 import math
@@ -9,18 +9,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .compiler import Array, inner, kernel, routine
-from .system_chart import Canonical, Target, log_density
+from .system_chart import Canonical
+from .system_density import Target, log_density
 
 # A trajectory whose energy has grown by this much has left the posterior.
 _DIVERGED = 50.0
 
 
 class Frame(NamedTuple):
-    """A canonical form, and linear coordinates in which the posterior is about round."""
+    """Coordinates z in which the posterior is about standard normal.
+
+    The position is ``centre + (z * exp(z[:n] @ widening)) @ axes``. The first n entries of z set
+    the size of the states' noise, on which the spread of the others depends: left as it is, that
+    would make a funnel. The first n columns of ``widening`` are zero.
+    """
 
     form: Canonical
     centre: Array
     axes: Array
+    widening: Array
 
 
 class Transition(NamedTuple):
@@ -34,16 +41,26 @@ class Transition(NamedTuple):
 @kernel
 def evaluate(z: Array, rotation: Array, frame: Frame, target: Target) -> tuple[float, Array]:
     """Return the log-density at z, and its gradient."""
-    size, position = len(z), frame.centre.copy()
+    (n, size), position = frame.widening.shape, frame.centre.copy()
+    widths, log_jacobian = np.empty(size), 0.0
     for i in range(size):
+        log_width = 0.0
+        for j in range(n):
+            log_width += z[j] * frame.widening[j, i]
+        widths[i], log_jacobian = math.exp(log_width), log_jacobian + log_width
+        length, axis = z[i] * widths[i], frame.axes[i]
         for j in range(size):
-            position[j] += z[i] * frame.axes[i, j]
+            position[j] += length * axis[j]
     value, slope = log_density(position, rotation, frame.form, target)
     gradient = np.zeros(size)
-    for j in range(size):
-        for i in range(size):
-            gradient[i] += frame.axes[i, j] * slope[j]
-    return value, gradient
+    for i in range(size):
+        along = 0.0
+        for j in range(size):
+            along += frame.axes[i, j] * slope[j]
+        gradient[i] += along * widths[i]
+        for j in range(n):
+            gradient[j] += frame.widening[j, i] * (along * widths[i] * z[i] + 1.0)
+    return value + log_jacobian, gradient
 
 
 @routine

@@ -5,28 +5,17 @@ canonical form n of those rows are fixed, and each brings in one more state; the
 It is an echelon form (Hannan and Deistler 1988) in an orthogonal basis of the states.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.kernels.square_root import complete_record
-from bayes_ssm.kernels.system_chart import Canonical, unfold
+from bayes_ssm.kernels.system_chart import Canonical, fold, lower_root, split_noise, unfold
 from bayes_ssm.steps.sweeps import Parameters, Problem, owned
-
-
-def lower_root(root: Array) -> Array:
-    """Return the lower Cholesky factor of ``root @ root.T``, without forming that product."""
-    upper = np.linalg.qr(root.T, mode="r")
-    return owned(upper.T * np.sign(upper.diagonal()))
-
-
-def _packed(lower: Array) -> Array:
-    held = lower / lower.diagonal()
-    np.fill_diagonal(held, np.log(lower.diagonal()))
-    return held[np.tri(len(held), dtype=bool)]
 
 
 def _rebased(coefficients: Array, basis: Array, origin: Array, level: Array) -> Array:
@@ -39,64 +28,107 @@ def _rebased(coefficients: Array, basis: Array, origin: Array, level: Array) -> 
     return moved
 
 
-def _staircase(transition: Array, output_scale: Array) -> tuple[Array, list[int]]:
-    """Return orthonormal rows that span the states, and the row of [A; C] that gave each.
+def _staircase(transitions: Array, given: list[int] | None, rng: np.random.Generator) -> tuple[Array, list[int], Array]:
+    """Return the fixed rows, their places in [A; C], and the canonical states of each draw.
 
-    Each is the part, new to those before it, of an output or of an earlier row one step later.
-    The largest such part is taken, which keeps the form far from singular.
+    ``transitions`` holds [A; C] of several draws, each in a basis where the states' own noise is
+    white. A canonical state is an output or an earlier state one step later, less what the earlier
+    states hold of it on average, and of unit size. Of the p candidates, one is taken on which the
+    draws agree well, unless the places are ``given``. That keeps the form far from singular.
     """
-    n = transition.shape[1]
-    waiting = {n + i: row / output_scale[i] for i, row in enumerate(transition[n:])}
-    basis, sources = np.zeros((n, n)), []
-    for state in range(n):
+    count, d, n = transitions.shape
+    waiting = {row: transitions[:, row] for row in range(n, d)}
+    fixed, sources, states = np.zeros((n, n)), [], np.zeros((count, n, n))
+
+    def new_part(row: Array) -> tuple[Array, Array]:
+        weights, rest = np.zeros(n), row
         for _ in range(2):  # once leaves rounding errors that are not orthogonal
-            waiting = {row: rest - basis.T @ (basis @ rest) for row, rest in waiting.items()}
-        sources.append(max(waiting, key=lambda row: np.linalg.norm(waiting[row])))
-        new = waiting.pop(sources[-1])
-        basis[state] = new / np.linalg.norm(new)
-        waiting[state] = new @ transition[:n]
-        waiting[state] /= np.linalg.norm(new)
-    return basis, sources
+            weights += np.einsum("dij,dj->i", states, rest) / count
+            rest = row - weights @ states
+        return weights, rest
+
+    def disagreement(row: int) -> float:
+        rest = new_part(waiting[row])[1]
+        sizes = (rest**2).sum(axis=1)
+        if not sizes.all():
+            return np.inf
+        overlaps = (np.einsum("dij,dj->di", states, rest) ** 2).sum(axis=1)
+        return float(np.log(sizes).var() + (overlaps / sizes).mean()) * rng.lognormal()
+
+    for state in range(n):
+        sources.append(min(waiting, key=disagreement) if given is None else given[state])
+        fixed[state], rest = new_part(waiting.pop(sources[-1]))
+        fixed[state, state] = np.sqrt((rest**2).sum(axis=1).mean())
+        states[:, state] = rest / fixed[state, state]
+        waiting[state] = np.einsum("di,dij->dj", states[:, state], transitions[:, :n])
+    return fixed, sources, states
+
+
+def _shears(transition: Array, free: Array, output_whitening: Array) -> Array:
+    """Return N for a unit change in each free entry of [A; C].
+
+    It is the change of basis and the feedback from y that undo that change, as far as any can.
+    With one output they do so exactly, and give the observer form.
+    """
+    d, n = transition.shape
+    allowed = np.c_[np.tri(n, k=-1, dtype=bool), np.ones((n, d - n), dtype=bool)]
+    units = np.eye(n * d)[allowed.ravel()].reshape(-1, n, d)
+    effects = -transition @ units[:, :, :n]
+    effects[:, :n] += units @ transition
+    changes = np.eye(d * n)[free.ravel()].reshape(-1, d, n)
+    weights = block_diag(np.eye(n), output_whitening)
+    design, wanted = ((weights @ x).reshape(len(x), -1).T for x in (effects, -changes))
+    sizes = np.linalg.norm(design, axis=0)
+    solution = np.linalg.lstsq(design / sizes, wanted)[0] / sizes[:, None]
+    shears = np.zeros((d, n, n, d))
+    shears[free] = np.tensordot(solution.T, units, 1)
+    import os
+    return shears * float(os.environ.get("SH", 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """The coordinates of `kernels.system_chart`. State j comes in at row ``sources[j]``."""
+    """The coordinates of `kernels.system_chart`."""
 
     form: Canonical
-    sources: list[int]
     regressor_root: Array  # of the sum of squares of the canonical states and inputs
 
     @classmethod
-    def about(cls, system: Parameters, problem: Problem, has_offset: bool) -> Self:
-        """Fit the form to a system, with its origin at that system's first state."""
-        (coefficients, root), record = system, problem.record
+    def about(cls, draws: Sequence[Parameters], problem: Problem, has_offset: bool, sources: list[int] | None, rng: np.random.Generator) -> Self:
+        """Fit the form to several draws. With no ``sources``, they are chosen partly at random."""
+        record, (d, k) = problem.record, draws[0].coefficients.shape
         n, steps = len(record.first_mean), len(record.y)
-        d, k = coefficients.shape
-        normals = np.random.default_rng(0).normal(size=problem.state_normals)
-        complete_record(coefficients, root, record, problem.work, normals)
-        regressors = problem.work.stack[:k, :steps].copy()
-        origin, level = np.zeros(n), np.zeros(k - n)
-        if has_offset:
-            origin, level[:-1] = regressors[:n, 0].copy(), record.u[:, :-1].mean(axis=0)
-
-        whitening = np.linalg.inv(root[:n, :n])
-        whitened = _rebased(coefficients, whitening, origin, level)
-        turn, sources = _staircase(whitened[:, :n], np.linalg.norm(root[n:], axis=1))
-        fixed = _rebased(coefficients, turn @ whitening, origin, level)
+        whitenings = [np.linalg.inv(split_noise(root, n)[2]) for _, root in draws]
+        transitions = [
+            _rebased(draw.coefficients, whitening, np.zeros(n), np.zeros(k - n))[:, :n]
+            for draw, whitening in zip(draws, whitenings, strict=True)
+        ]
+        rows, sources, states = _staircase(np.array(transitions), sources, rng)
         free = np.ones((d, k), dtype=bool)
         free[n:, n : n + problem.strict_inputs] = False
         free[sources, :n] = False
-        fixed[sources, :n] = np.tril(fixed[sources, :n])
+
+        # The last draw supplies the origin, and the states whose sum of squares sets a first scale.
+        normals = rng.standard_normal(problem.state_normals)
+        complete_record(*draws[-1], record, problem.work, normals)
+        regressors = np.c_[problem.work.stack[:k, :steps], problem.prior[:k]]
+        levels = np.zeros(k)
         if has_offset:
             free[sources, -1] = False
+            levels[:-1] = regressors[:-1, :steps].mean(axis=1)
+        basis, level = states[-1] @ whitenings[-1], levels[n:]
+        fixed = _rebased(draws[-1].coefficients, basis, levels[:n], level)
+        fixed[sources, :n] = rows
+        regressors -= np.outer(levels, regressors[-1])
+        regressors[:n] = basis @ regressors[:n]
+        shears = _shears(fixed[:, :n], free[:, :n], np.linalg.inv(split_noise(draws[-1][1], n)[0]))
+        form = Canonical(owned(fixed), free, level, has_offset, shears, np.array(sources, np.int64))
+        return cls(form, lower_root(regressors))
 
-        regressors = np.c_[regressors, problem.prior[:k]]
-        regressors -= np.outer(np.r_[origin, level], regressors[-1])
-        regressors[:n] = turn @ whitening @ regressors[:n]
-        return cls(
-            Canonical(owned(fixed), free, level, has_offset), sources, lower_root(regressors)
-        )
+    @property
+    def sources(self) -> list[int]:
+        """The fixed row of [A; C] at which each state comes in."""
+        return self.form.sources.tolist()
 
     @property
     def log_volume(self) -> float:
@@ -107,34 +139,7 @@ class Chart:
 
     def fold(self, system: Parameters) -> tuple[Array, Array]:
         """Return the position and the rotation of a system."""
-        (coefficients, root), (fixed, free, level, has_offset) = system, self.form
-        n = len(self.sources)
-        # The canonical state is basis @ x + shift: solve the fixed rows for those, one by one.
-        basis, shift = np.zeros((n, n)), np.zeros(n)
-        offsets = coefficients[:, -1] + coefficients[:, n:] @ level
-        for state, source in enumerate(self.sources):
-            if source < n:
-                row = basis[source] @ coefficients[:n, :n]
-                offset = basis[source] @ offsets[:n] + shift[source]
-            else:
-                row, offset = coefficients[source, :n], offsets[source]
-            weights = fixed[source, :n]
-            basis[state] = (row - weights @ basis) / weights[state]
-            shift[state] = (offset - fixed[source, -1] - weights @ shift) / weights[state]
-        origin = -np.linalg.solve(basis, shift) if has_offset else np.zeros(n)
-        canonical = _rebased(coefficients, basis, origin, level)
-
-        p = len(root) - n
-        outputs_first = lower_root(np.roll(root, p, axis=0))
-        rho, shared, own = outputs_first[:p, :p], outputs_first[p:, :p], outputs_first[p:, p:]
-        U = lower_root(basis @ own)
-        Z_inverse = solve_triangular(U, basis, lower=True, check_finite=False)
-        J = lower_root(Z_inverse)
-        rotation = owned(solve_triangular(J, Z_inverse, lower=True, check_finite=False).T)
-        pieces = [canonical[free], *map(_packed, (U, J, rho)), (Z_inverse @ shared).ravel()]
-        if has_offset:
-            pieces.append(rotation.T @ origin)
-        return np.concatenate(pieces), rotation
+        return fold(*system, self.form)
 
     def unfold(self, position: Array, rotation: Array) -> Parameters:
         """Return the system at a position."""
@@ -146,9 +151,9 @@ class Chart:
         parts, free = unfold(position, rotation, self.form), self.form.free
         whitening = parts.root_inverse @ parts.left
         information_root = np.kron(whitening, self.regressor_root.T)[:, free.ravel()]
-        axes = np.linalg.inv(lower_root(information_root.T))
-        scales = [lower.diagonal() for lower in (parts.U, parts.J, parts.rho)]
-        sizes = [np.outer(each, 1 / each)[np.tri(len(each), dtype=bool)] for each in scales]
-        rest = np.ones(len(position) - len(axes))
-        rest[: sum(map(len, sizes))] = np.concatenate(sizes)
-        return block_diag(axes, np.diag(rest / np.sqrt(steps)))
+        axes = np.linalg.inv(lower_root(owned(information_root.T)))
+        rows = [np.linalg.norm(lower, axis=1) for lower in (parts.U, parts.J, parts.rho)]
+        noise = [np.r_[np.ones(len(row)), np.repeat(row, range(len(row)))] for row in rows]
+        noise.append(np.repeat(rows[0], len(parts.rho)))
+        origin = np.diag(rows[0]) if self.form.has_offset else np.zeros((0, 0))
+        return block_diag(np.diag(np.concatenate(noise)) / np.sqrt(steps), axes, origin)

@@ -122,6 +122,12 @@ class ConjugateSystem:
         return {term: factor.sum() for term, factor in factors if depends_on([factor], values)}
 
 
+def has_mniw_pair(model: pm.Model) -> bool:
+    """Say whether the model has a Γ from `MNIW.declare` or `linear_system`."""
+    kinds = CoefficientsRV, StrictCoefficientsRV
+    return any(isinstance(variable.owner.op, kinds) for variable in model.free_RVs)
+
+
 def _find_pair(model: pm.Model, matrices: Sequence[Variable]) -> tuple[Variable, Variable]:
     every = set(model.basic_RVs)
     used = [each for each in model.free_RVs if depends_on(matrices, [each], every - {each})]

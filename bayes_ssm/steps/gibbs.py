@@ -1,13 +1,13 @@
-"""The Gibbs sampler of Wills et al. (2012) as a PyMC step method."""
+"""Forward filtering, backward sampling and conjugate draws, as a PyMC step method."""
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
@@ -22,55 +22,54 @@ from bayes_ssm.steps.conjugacy import (
     NotConjugateError,
     Point,
     conjugate_system,
-    depends_on,
-    interpret,
+    has_mniw_pair,
 )
-from bayes_ssm.steps.sweeps import Parameters, Problem
-
-# Arithmetic for each stored draw, in the units of `default_sweeps`: about ten milliseconds.
-WORK_PER_DRAW = 4e6
-MOST_SWEEPS = 80
-DISPERSAL_SWEEPS = 100
-# An overrelaxed proposal lands across the conjugate posterior, where a firm Potential rejects it.
-LEAST_OVERRELAXED_ACCEPTANCE = 0.7
-
-
-def default_sweeps(problem: Problem) -> int:
-    """As many sweeps as fit a fixed amount of arithmetic, so that a seed repeats on any machine."""
-    work = len(problem.record.y) * len(problem.prior) ** 2
-    return int(np.clip(WORK_PER_DRAW // work, 4, MOST_SWEEPS))
+from bayes_ssm.steps.free_system import SystemSampler
+from bayes_ssm.steps.variances import VarianceSampler
 
 
 class GibbsStep(BlockedStep):
-    """Draw the states given the parameters, then Γ and Π given the states.
+    """Draw the states given the parameters, then the conjugate parameters given the states.
 
-    `pm.sample` assigns this step by itself to a system whose matrices are the blocks of a pair
-    from `MNIW.declare`, and takes its options as ``gibbs={"sweeps": ...}``. Every other factor of
-    the model's density that involves the pair, a `pm.Potential` say, is honoured by a Metropolis
+    It serves two kinds of model. One is a system whose matrices are the blocks of a pair from
+    `MNIW.declare` (Wills et al. 2012): `pm.sample` assigns the step to it unasked, and takes its
+    options as ``gibbs={"sweeps": ...}``. The other is a dynamic linear model with conjugate priors
+    on its noises: ask for it with ``bs.sample(model, step=bs.GibbsStep())``, and the variables that
+    it cannot draw go to other steps.
+
+    Every other factor of the model's density, a `pm.Potential` say, is honoured by a Metropolis
     correction, whose share of accepted sweeps is ``acceptance_rate`` in ``sample_stats``.
 
     Parameters
     ----------
     vars : list of variables, optional
-        The coefficients and the noise covariance. By default they are found in the model.
+        The variables to draw. By default all that the step can serve.
     sweeps : int, optional
-        Sweeps for each stored draw: by default 4 to 80, fewer for a longer record or larger system.
+        Sweeps for each stored draw. The default follows the size of the problem.
+    moves : bool
+        Whether to add the moves that make the chain mix; the posterior is the same. For a free
+        system they change the basis, follow the gradient of the Kalman likelihood and jump between
+        modes. For a dynamic linear model they interweave its centred and non-centred forms.
+        ``False`` is the textbook sampler.
     overrelaxation : float
-        From 0, the paper's sampler, to below 1. The states, Γ and Π are each drawn with this much
+        For a free system: from 0 to below 1. The states, Γ and Π are each drawn with this much
         negative correlation to their last value, which keeps the posterior and explores it faster.
         With a Metropolis correction it is dropped unless most sweeps of the tuning are accepted.
+        With ``moves=False``, 0 is the sampler of Wills et al. as printed.
     disperse : bool
-        Whether a chain that tunes first moves away from the shared start, by 100 sweeps on a
-        random half of the record. R-hat needs chains that start apart.
+        For a free system: whether a chain that tunes first moves away from the shared start, by 100
+        sweeps on a random half of the record. R-hat needs chains that start apart.
+    model : pm.Model, optional
+        By default the model in context, or else the one given to ``bs.sample``.
 
     Raises
     ------
     ValueError
-        If the MNIW draw would not be the model's conditional posterior.
+        If the model is not conjugate, with the reason.
     """
 
     name = "gibbs"
-    default_tune_steps = 300
+    default_tune_steps = 500
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "acceptance_rate": (np.float64, []),
         "sweeps": (np.int64, []),
@@ -78,14 +77,18 @@ class GibbsStep(BlockedStep):
     _state_class = StepMethodState
 
     def __new__(cls, vars: Sequence[TensorVariable] | None = None, **options: Any) -> "GibbsStep":
-        options["model"] = model = pm.modelcontext(options.get("model"))
-        return super().__new__(cls, vars or model.value_vars, **options | {"blocked": True})
+        model = options.get("model") or pm.Model.get_context(error_if_none=False)
+        if model is None:
+            return object.__new__(cls)
+        options |= {"model": model, "blocked": True}
+        return super().__new__(cls, vars or model.value_vars, **options)
 
     def __init__(
         self,
         vars: Sequence[TensorVariable] | None = None,
         *,
         sweeps: int | None = None,
+        moves: bool = True,
         overrelaxation: float = 0.9,
         disperse: bool = True,
         model: pm.Model | None = None,
@@ -95,92 +98,67 @@ class GibbsStep(BlockedStep):
     ) -> None:
         if sweeps is not None and not (isinstance(sweeps, Integral) and sweeps >= 1):
             raise ValueError(f"sweeps must be a whole number of at least 1, not {sweeps!r}")
+        if not isinstance(moves, bool | np.bool_):
+            raise TypeError(f"moves must be True or False, not {moves!r}")
         if not 0 <= overrelaxation < 1:
             raise ValueError(f"overrelaxation must be at least 0 and below 1, not {overrelaxation}")
-        model = pm.modelcontext(model)
-        self._system = system = conjugate_system(model)
-        self.vars = [model.rvs_to_values[each] for each in (system.coefficients, system.noise_cov)]
-        if vars is not None and set(get_value_vars_from_user_vars(vars, model)) != set(self.vars):
-            raise ValueError(
-                f"vars must be {system.coefficients.name} and {system.noise_cov.name}, "
-                "which GibbsStep draws together"
-            )
-        self._names = [value.name for value in model.value_vars]
-
-        def compiled(outputs: Any) -> Any:
-            return pm.compile(
-                model.value_vars, outputs, on_unused_input="ignore", **(compile_kwargs or {})
-            )
-
-        factors = list(system.other_factors(model).values())
-        self._log_weight = compiled(pt.sum(factors)) if factors else None
-        # The prior and the first state may depend on variables that other steps move.
-        moves = depends_on(system.given, model.value_vars)
-        self._given = compiled(system.given) if moves else None
-        point = model.initial_point() if initial_point is None else initial_point
-        self._problem = system.problem(interpret(model.value_vars, system.given)(*self._of(point)))
-        self._rows = len(system.packing.read(point).coefficients)
-        if not self._is_proper(self._problem):
-            raise ValueError(
-                f"The posterior is improper: the record's length plus ell must exceed "
-                f"{self._rows - 1}, and is {len(system.y) + self._problem.ell:g}."
-            )
-        self.sweeps = default_sweeps(self._problem) if sweeps is None else int(sweeps)
         self.overrelaxation, self.disperse = overrelaxation, disperse
+        shared: dict[str, Any] = {"sweeps": sweeps and int(sweeps), "moves": bool(moves)}
+        shared["compile_kwargs"] = compile_kwargs or {}
+        for_system: dict[str, Any] = {"overrelaxation": overrelaxation, "disperse": disperse}
+        model = model or pm.Model.get_context(error_if_none=False)
+        self._waiting = None
+        if model is None:
+            options = shared | for_system | {"rng": rng, "initial_point": initial_point}
+            self._waiting = partial(GibbsStep, vars, **options)
+            return
+
+        values = None if vars is None else get_value_vars_from_user_vars(vars, model)
+        variables = values and [model.values_to_rvs[value] for value in values]
+        shared["point"] = model.initial_point() if initial_point is None else initial_point
+        self._sampler: SystemSampler | VarianceSampler
+        try:
+            self._sampler = SystemSampler(model, variables, **shared, **for_system)
+        except NotConjugateError:
+            if has_mniw_pair(model):
+                raise
+            self._sampler = VarianceSampler(model, variables, **shared)
+        self._values = [model.rvs_to_values[variable] for variable in self._sampler.variables]
         self.setup_chain(get_random_generator(rng), tune=0, draws=0)
-        # Compile the kernel here, and not once in each chain's process.
-        with suppress(FloatingPointError):
-            self._problem.sweep(system.packing.read(point), 1, np.random.default_rng(0))
+
+    def for_model(self, model: pm.Model) -> "GibbsStep":
+        """Return the step for this model, if it was made without one, and else the step itself."""
+        return self if self._waiting is None else self._waiting(model=model)
+
+    @property
+    def vars(self) -> list[TensorVariable]:  # type: ignore[override]
+        """The value variables that the step draws."""
+        if self._waiting is not None:
+            raise TypeError(
+                "This GibbsStep was made outside a model. Give it to bs.sample, or make it with "
+                "GibbsStep(model=model)."
+            )
+        return self._values
+
+    @property
+    def sweeps(self) -> int:
+        """The sweeps for each stored draw."""
+        return self._sampler.sweeps
+
+    @sweeps.setter
+    def sweeps(self, count: int) -> None:
+        self._sampler.sweeps = count
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return super().__getnewargs_ex__() if self._waiting is None else ((), {})
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
-        self._tune = tune
-        self._tuning_acceptance: list[float] = []
-        self._relaxation = self.overrelaxation if tune or self._log_weight is None else 0.0
+        self._sampler.begin(tune)
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
-        problem = self._problem
-        if self._given is not None:
-            problem = self._system.problem(self._given(*self._of(point)))
-        current = self._system.packing.read(point)
-        history = self._tuning_acceptance
-        if self.disperse and self._tune and not history:
-            current = self._dispersed(problem, current, point)
-        current, acceptance = self._advance(problem, current, point, self.sweeps, self._relaxation)
-        if len(history) < self._tune:
-            history.append(acceptance)
-            if np.mean(history) < LEAST_OVERRELAXED_ACCEPTANCE:
-                self._relaxation = 0.0
-        statistics = {"acceptance_rate": acceptance, "sweeps": self.sweeps}
-        return self._system.packing.write(point, current), [statistics]
-
-    def _of(self, point: Point) -> list[Any]:
-        return [point[name] for name in self._names]
-
-    def _is_proper(self, problem: Problem) -> bool:
-        return len(problem.record.y) + problem.ell > self._rows - 1
-
-    def _advance(
-        self, problem: Problem, start: Parameters, point: Point, sweeps: int, relaxation: float
-    ) -> tuple[Parameters, float]:
-        function, packing = self._log_weight, self._system.packing
-        if function is None:
-            return problem.sweep(start, sweeps, self.rng, relaxation), 1.0
-
-        def log_weight(parameters: Parameters) -> float:
-            return float(function(*self._of(packing.write(point, parameters))))
-
-        return problem.corrected_sweep(start, sweeps, self.rng, relaxation, log_weight)
-
-    def _dispersed(self, problem: Problem, start: Parameters, point: Point) -> Parameters:
-        steps = len(problem.record.y)
-        first = int(self.rng.integers(steps // 2 + 1))
-        half = problem.window(first, first + (steps + 1) // 2)
-        # Half a record may say too little to hold the system in; then the start stays.
-        if self._is_proper(half) and (~np.isnan(half.record.y)).sum() > start.coefficients.size:
-            with suppress(FloatingPointError):
-                return self._advance(half, start, point, DISPERSAL_SWEEPS, 0.0)[0]
-        return start
+        point, acceptance = self._sampler.advance(point, self.rng)
+        return point, [{"acceptance_rate": acceptance, "sweeps": self.sweeps}]
 
     @staticmethod
     def competence(var: TensorVariable, has_grad: bool) -> Competence:

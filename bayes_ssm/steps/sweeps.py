@@ -11,7 +11,8 @@ from scipy.linalg import solve_triangular
 from bayes_ssm.kernels.compiler import Array, Mask
 from bayes_ssm.kernels.gibbs import Random, run_sweeps
 from bayes_ssm.kernels.square_root import Record, Workspace, allocate, normals_needed
-from bayes_ssm.kernels.strictly_causal import Halves, allocate_halves, run_strict_sweeps
+from bayes_ssm.kernels.strictly_causal import Halves, allocate_halves, maximise_strict, run_strict_sweeps
+from bayes_ssm.kernels.system_density import Target
 
 # Random numbers are drawn for as many sweeps at once as fit in this many values.
 BATCH_VALUES = 2**18
@@ -108,12 +109,38 @@ class Problem:
         return allocate_halves(len(first_mean), u.shape[1], y.shape[1], self.strict_inputs)
 
     @cached_property
+    def target(self) -> Target:
+        """The same problem for the moves that integrate the states out."""
+        y, u, first_mean, first_root, opens = self.record
+        bounds = np.r_[0, 1 + np.flatnonzero(opens[1:]), len(y)].astype(np.int64)
+        first_state = first_mean, first_root @ first_root.T
+        prior = self.prior, self.ell, self.strict_inputs
+        return Target(y, u, bounds, *first_state, *prior, has_gaps=bool(np.isnan(y).any()))
+
+    @cached_property
     def _latest(self) -> Array:
         return np.empty((len(self.prior), len(self.record.y)))
 
     @cached_property
     def state_normals(self) -> int:
         return normals_needed(self.record)
+
+    @property
+    def divisor(self) -> float:
+        """What divides the residual sum of squares at the joint mode of Γ and Π."""
+        return len(self.record.y) + self.ell + len(self.prior) + 1
+
+    def regress(self, states: Array, y: Array) -> Parameters:
+        """The posterior mode if the states x[0], ..., x[T] and the outputs were known."""
+        rows = np.r_[np.c_[states[:-1], self.record.u, states[1:], y], self.prior.T]
+        upper = np.linalg.qr(rows, mode="r")
+        upper *= np.sign(upper.diagonal())[:, None]
+        k = states.shape[1] + self.record.u.shape[1]
+        coefficients = solve_triangular(upper[:k, :k], upper[:k, k:]).T
+        mode = Parameters(owned(coefficients), owned(upper[k:, k:].T / np.sqrt(self.divisor)))
+        if self.strict_inputs:
+            maximise_strict(owned(upper.T), self.halves, self.divisor, *mode)
+        return mode
 
     def window(self, start: int, stop: int) -> "Problem":
         """The same problem on a stretch of the record."""

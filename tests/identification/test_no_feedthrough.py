@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from bayes_ssm.distributions.mniw import declare_pair
-from bayes_ssm.estimation.square_root_em import regress
 from bayes_ssm.steps.sweeps import Parameters, Problem, prior_square
 
 # Two states, two outputs, an input and an offset.
@@ -93,7 +92,7 @@ def test_the_m_step_solves_the_normal_equations_of_the_free_entries(seed, n, m, 
     states, u, y = rows[:, :n], rows[:-1, n:k], rows[:-1, k:]
     prior = np.zeros((k + n + p,) * 2)
     problem = Problem.build(y, u, np.zeros(n), np.eye(n), prior, 0, strict_inputs=m)
-    Gamma, root = regress(problem, states, y)
+    Gamma, root = problem.regress(states, y)
 
     regressors = np.c_[states[:-1], u]
     errors = np.c_[states[1:], y] - regressors @ Gamma.T

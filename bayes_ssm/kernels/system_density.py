@@ -1,0 +1,184 @@
+"""The posterior density of a free system in the coordinates of `system_chart`, and its gradient.
+
+The states are integrated out. A name ``for_x`` is the slope of the log-density for x.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .compiler import Array, Indices, kernel, routine
+from .derivatives import new_gradient
+from .gradient import add_gradient
+from .small import add, block, dot, flip, product, put
+from .steady import steady_log_likelihood
+from .system import System
+from .system_chart import Canonical, inputs, unfold
+
+# The bits of A, B, C, D, Q, S and R in `new_gradient`.
+_MATRICES = 0b1111111
+
+
+class Target(NamedTuple):
+    """The record and the prior. ``bounds`` holds the rows at which experiments begin or end."""
+
+    y: Array
+    u: Array
+    bounds: Indices
+    first_mean: Array
+    first_cov: Array
+    prior: Array  # the MNIW prior as columns of data
+    ell: float
+    strict_inputs: int
+    has_gaps: bool
+
+
+@routine
+def _filtered(
+    coefficients: Array, noise: Array, first_mean: Array, first_cov: Array, u: Array, y: Array
+) -> tuple[float, Array, Array]:
+    """Return what `steady_log_likelihood` does, by the Kalman filter, which allows gaps."""
+    (d, k), n = coefficients.shape, len(first_mean)
+    p, m = d - n, k - n
+    system = System(
+        block(coefficients, 0, n, 0, n).reshape((1, n, n)),
+        block(coefficients, 0, n, n, k).reshape((1, n, m)),
+        block(coefficients, n, d, 0, n).reshape((1, p, n)),
+        block(coefficients, n, d, n, k).reshape((1, p, m)),
+        block(noise, 0, n, 0, n).reshape((1, n, n)),
+        block(noise, 0, n, n, d).reshape((1, n, p)),
+        block(noise, n, d, n, d).reshape((1, p, p)),
+        np.zeros((1, n)),
+        np.zeros((1, p)),
+        first_mean,
+        first_cov,
+        np.zeros(n, np.bool_),
+        np.zeros(2, np.bool_),
+    )
+    slopes = new_gradient(system, u, y, _MATRICES)
+    value = add_gradient(slopes, system, u, y, True)
+    for_coefficients, for_noise = np.zeros((d, k)), np.zeros((d, d))
+    add(for_coefficients, 1.0, slopes.A[0], 0, 0)
+    add(for_coefficients, 1.0, slopes.B[0], 0, n)
+    add(for_coefficients, 1.0, slopes.C[0], n, 0)
+    add(for_coefficients, 1.0, slopes.D[0], n, n)
+    add(for_noise, 0.5, slopes.Q[0], 0, 0)
+    add(for_noise, 0.5, slopes.S[0], 0, n)
+    add(for_noise, 0.5, slopes.R[0], n, n)
+    add(for_noise, 1.0, flip(for_noise), 0, 0)
+    return value, for_coefficients, for_noise
+
+
+@routine
+def _log_likelihood(coefficients: Array, root: Array, target: Target) -> tuple[float, Array, Array]:
+    """Return the log-likelihood of all experiments, and its slopes for Γ and for the root of Π."""
+    noise = product(root, flip(root))
+    total, for_coefficients, for_root = 0.0, np.zeros(coefficients.shape), np.zeros(root.shape)
+    for experiment in range(len(target.bounds) - 1):
+        start, stop = target.bounds[experiment], target.bounds[experiment + 1]
+        given = target.first_mean, target.first_cov, target.u[start:stop], target.y[start:stop]
+        if target.has_gaps:
+            value, slope, for_noise = _filtered(coefficients, noise, *given)
+        else:
+            value, slope, for_noise = steady_log_likelihood(coefficients, noise, *given)
+        total += value
+        add(for_coefficients, 1.0, slope, 0, 0)
+        add(for_root, 2.0, product(for_noise, root), 0, 0)
+    return total, for_coefficients, for_root
+
+
+@routine
+def _pull_triangle(gradient: Array, at: int, lower: Array, slope: Array, power: float) -> float:
+    """Pass on a triangle's slope, with that of Σ (power - i) log lower[i, i]. Return that sum."""
+    total, below = 0.0, at + len(lower)
+    for i in range(len(lower)):
+        gradient[at + i] = slope[i, i] * lower[i, i] + power - i
+        total += (power - i) * math.log(lower[i, i])
+        for j in range(i):
+            gradient[below + j] = slope[i, j]
+        below += i
+    return total
+
+
+@kernel
+def log_density(
+    position: Array, rotation: Array, form: Canonical, target: Target
+) -> tuple[float, Array]:
+    """Return the log posterior density of a position, up to a constant, and its gradient."""
+    (d, k), n = form.fixed.shape, len(rotation)
+    p, parts = d - n, unfold(position, rotation, form)
+    value, for_coefficients, for_root = _log_likelihood(parts.coefficients, parts.root, target)
+
+    # The MNIW prior, but for its determinant: -½ |G⁻¹ (responses - Γ regressors)|².
+    regressors, residuals = (
+        block(target.prior, 0, k, 0, k + d),
+        block(target.prior, k, k + d, 0, k + d),
+    )
+    add(residuals, -1.0, product(parts.coefficients, regressors), 0, 0)
+    whitened = product(parts.root_inverse, residuals)
+    pulled = product(flip(parts.root_inverse), whitened)
+    add(for_coefficients, 1.0, product(pulled, flip(regressors)), 0, 0)
+    add(for_root, 1.0, product(pulled, flip(whitened)), 0, 0)
+    value -= 0.5 * dot(whitened, whitened)
+
+    # Back through `unfold`, with Z = O J⁻¹.
+    through_left = product(flip(parts.left), for_coefficients)
+    for_canonical = product(through_left, flip(parts.right))
+    for_right = product(flip(parts.canonical), through_left)
+    for_left = product(for_coefficients, flip(product(parts.canonical, parts.right)))
+    T, for_offset = block(parts.left, 0, n, 0, n), block(for_coefficients, 0, n, k - 1, k)
+    for_w = product(flip(T), for_offset)
+    add(for_w, -1.0, block(for_right, 0, n, k - 1, k), 0, 0)
+    for_T, for_T_inverse = block(for_left, 0, n, 0, n), block(for_right, 0, n, 0, n)
+    add(for_T, 1.0, product(for_offset, flip(parts.origin)), 0, 0)
+    for_shared = block(for_root, 0, n, n, d)
+    for_s = product(flip(T), for_shared)
+    add(for_T, 1.0, product(for_shared, flip(parts.s)), 0, 0)
+    add(for_T_inverse, -1.0, product(product(flip(T), for_T), flip(T)), 0, 0)
+    Z, Z_inverse = block(parts.root, 0, n, 0, n), block(parts.root_inverse, 0, n, 0, n)
+    through_Z = product(flip(Z), block(for_root, 0, n, 0, n))
+    for_Z_inverse = product(flip(parts.U), for_T_inverse)
+    add(for_Z_inverse, -1.0, product(through_Z, flip(Z)), 0, 0)
+
+    for_U, for_J = product(for_T_inverse, flip(Z_inverse)), product(for_Z_inverse, rotation)
+
+    # Back through the shear, for the matrices (B, U, s; D, 0, ρ) side by side.
+    m = inputs(form)
+    driving, for_driving = np.zeros((d, m + d)), np.zeros((d, m + d))
+    for out, coefficients, U, s, rho in (
+        (driving, parts.canonical, parts.U, parts.s, parts.rho),
+        (for_driving, for_canonical, for_U, for_s, block(for_root, n, d, n, d)),
+    ):
+        put(out, block(coefficients, 0, d, n, n + m), 0, 0)
+        put(out, U, 0, m)
+        put(out, s, 0, m + n)
+        put(out, rho, n, m + n)
+    for_driving = product(flip(parts.unshear), for_driving)
+    for_N = product(for_driving[:n], flip(driving))
+    put(for_canonical, block(for_driving, 0, d, 0, m), 0, n)
+    for i in range(d):
+        for j in range(n):
+            if form.free[i, j]:
+                for_canonical[i, j] -= dot(for_N, form.shears[i, j])
+    for_U, for_s = block(for_driving, 0, n, m, m + n), block(for_driving, 0, n, m + n, m + d)
+    for_rho = block(for_driving, n, d, m + n, m + d)
+
+    # The prior's determinant and the Jacobian of the chart are powers of the three diagonals.
+    gradient, triangle = np.empty(len(position)), n * (n + 1) // 2
+    prior_power = target.ell + d + k + 1
+    value += _pull_triangle(gradient, 0, parts.U, for_U, float(n - k))
+    value += _pull_triangle(gradient, triangle, parts.J, for_J, prior_power - k - 1)
+    power = d + 1 + target.strict_inputs - prior_power
+    value += _pull_triangle(gradient, 2 * triangle, parts.rho, for_rho, power)
+    at = 2 * triangle + p * (p + 1) // 2
+    for i in range(n):
+        for j in range(p):
+            gradient[at], at = for_s[i, j], at + 1
+    for i in range(d):
+        for j in range(k):
+            if form.free[i, j]:
+                gradient[at], at = for_canonical[i, j], at + 1
+    for i in range(n if form.has_offset else 0):
+        gradient[at + i] = for_w[i, 0]
+    return (value if math.isfinite(value) else -np.inf), gradient
