@@ -1,6 +1,6 @@
 """Convergence checks on the quantities that the data can identify."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import arviz as az
 import numpy as np
@@ -18,10 +18,9 @@ from .results import CONVERGED
 # The thresholds of Vehtari et al. (2021).
 _R_HAT, _ESS_PER_CHAIN = 1.01, 100
 
-# Spectra are checked at this many frequencies over the band, and at those of the plant's poles.
-_BAND = 7
-# The log-spaced band leaves the top decade to few points, so these are added.
-_HIGH = 0.2, 0.45, 0.7, 1.0, 1.4
+# Spectra are checked at this many frequencies from the lowest that a record shows, evenly spaced in
+# their logs; at some more in the top decade; and at the natural frequencies of the plant's poles.
+_BAND, _HIGH = 7, (0.2, 0.45, 0.7, 1.0, 1.4)
 
 
 def identified_draws(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
@@ -77,7 +76,9 @@ def _spectra(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
         noise.append(np.diagonal(spectrum, axis1=-2, axis2=-1).real)
     response = np.stack(responses, axis=2)
     dims = ("chain", "draw", "frequency", "spectrum_output", "spectrum_input")
-    checked = {"noise_spectrum": (dims[:4], np.stack(noise, axis=2))}
+    checked: dict[str, tuple[tuple[str, ...], Array]] = {
+        "noise_spectrum": (dims[:4], np.stack(noise, axis=2))
+    }
     if response.size:
         checked |= {"frequency_response": (dims, abs(response)), "phase": (dims, _phase(response))}
     return xr.Dataset(checked)
@@ -105,8 +106,15 @@ def _plant_spectra(model: pm.Model, record: Variable, posterior: xr.Dataset) -> 
     )
 
 
-def diagnose(model: pm.Model, idata: xr.DataTree) -> str:
-    """Return "converged", or what is wrong with the draws."""
+class Verdict(NamedTuple):
+    """What is wrong with the draws, or "converged"; and their largest R-hat."""
+
+    status: str
+    r_hat: float = np.inf
+
+
+def diagnose(model: pm.Model, idata: xr.DataTree) -> Verdict:
+    """Check the draws of all that the data can identify."""
     draws = identified_draws(model, idata["posterior"].to_dataset())
     kept = idata.attrs.get("interrupted")
     problems = [f"interrupted after {kept}"] if kept else []
@@ -114,8 +122,10 @@ def diagnose(model: pm.Model, idata: xr.DataTree) -> str:
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         problems.append(f"{count} divergent transition(s); try a higher target_accept")
     if not draws.data_vars or draws.sizes["draw"] < 4:
-        return "; ".join([*problems, "too few draws to check"])
+        return Verdict("; ".join([*problems, "too few draws to check"]))
     chains = draws.sizes["chain"]
+    if still := [chain for chain in range(chains) if _is_still(draws.isel(chain=chain))]:
+        return Verdict("; ".join([*problems, f"chain(s) {still} never moved"]))
     with np.errstate(divide="ignore", invalid="ignore"):  # a constant has no R-hat
         r_hat = _extreme(az.rhat(draws), 1) if chains > 1 else (1.0, "")
         ess = _extreme(az.ess(draws), -1)
@@ -123,7 +133,11 @@ def diagnose(model: pm.Model, idata: xr.DataTree) -> str:
         problems.append(f"R-hat of {r_hat[1]} is {r_hat[0]:.3f}, above {_R_HAT}")
     if ess[0] < (least := _ESS_PER_CHAIN * chains):
         problems.append(f"ESS of {ess[1]} is {ess[0]:.0f}, below {least}")
-    return "; ".join(problems) or CONVERGED
+    return Verdict("; ".join(problems) or CONVERGED, r_hat[0])
+
+
+def _is_still(chain: xr.Dataset) -> bool:
+    return all(bool((values == values.isel(draw=0)).all()) for values in chain.data_vars.values())
 
 
 def _extreme(statistics: xr.Dataset, sign: int) -> tuple[float, str]:

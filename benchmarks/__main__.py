@@ -18,6 +18,8 @@ TOPICS = (
     "nile",
     "gibbs_sweep",
     "mixing",
+    "records",
+    "variances",
     "plant",
     "margins",
     "tuning",

@@ -34,7 +34,9 @@ def one_at_a_time(plant: Plant, method: str) -> np.ndarray:
 def rows() -> Iterator[Row]:
     """Both must give the same margins. The loop's time is scaled up from its subset."""
     model = models.linear_system(*benchmark_plant.simulate_record(random_seed=1), order=6)
-    idata = bs.sample(model, draws=DRAWS, chains=1, gibbs={"sweeps": 1}, random_seed=1, quiet=True)
+    idata = bs.sample(
+        model, draws=DRAWS, chains=1, gibbs={"sweeps": 1, "moves": False}, random_seed=1, quiet=True
+    )
     ours = local(lambda: bs.control.margins(model, idata, CONTROLLER))
     subset = ours.value.isel(chain=0, draw=slice(None, None, DRAWS // SUBSET))
     for method, name in (("best", "python-control"), ("poly", 'python-control, `method="poly"`')):

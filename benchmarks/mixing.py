@@ -14,7 +14,7 @@ from .pymc_work import assert_same_means, run_nuts, summarise
 from .table import Row
 
 FREQUENCIES = [0.05, 0.2, 0.45, 0.7, 1.0, 1.4, 2.2]
-CHAINS, DRAWS, TUNE = 4, 1000, 100
+CHAINS, DRAWS, TUNE = 4, 1000, 500
 
 
 def _gains(model: pm.Model, idata: Any, seconds: float) -> dict[str, Any]:
@@ -51,7 +51,7 @@ def rows() -> Iterator[Row]:
         ("default prior", {}),
     ):
         model = models.linear_system(y, u, order=6, **options)
-        plain, default = (_gibbs(model, sweeps=20, **x) for x in ({"overrelaxation": 0}, {}))
+        plain, default = _gibbs(model, sweeps=20, moves=False, overrelaxation=0), _gibbs(model)
         assert_same_means(default, plain)
 
         model = models.linear_system(y, u, order=6, form="innovation", offset=not options)

@@ -39,7 +39,9 @@ def lag_with_dead_time(states: int) -> tuple[pm.Model, xr.DataTree]:
 def posteriors() -> Iterator[tuple[str, pm.Model, xr.DataTree]]:
     """Yield each plant's name, model and draws."""
     model = models.linear_system(*benchmark_plant.simulate_record(random_seed=1), order=6)
-    idata = bs.sample(model, draws=DRAWS, chains=1, gibbs={"sweeps": 1}, random_seed=1, quiet=True)
+    idata = bs.sample(
+        model, draws=DRAWS, chains=1, gibbs={"sweeps": 1, "moves": False}, random_seed=1, quiet=True
+    )
     yield "three resonances, 6 states", model, idata
     for states in (12, 100):
         yield f"lag and dead time, {states} states", *lag_with_dead_time(states)

@@ -13,7 +13,7 @@ from bayes_ssm.kernels.square_root_em import improve
 from bayes_ssm.kernels.strictly_causal import maximise_strict
 from bayes_ssm.progress import progress
 from bayes_ssm.steps.conjugacy import NotConjugateError, conjugate_system, interpret
-from bayes_ssm.steps.sweeps import Parameters, Problem, owned
+from bayes_ssm.steps.sweeps import Parameters, Problem
 
 from .squarem import iterates
 

@@ -19,7 +19,7 @@ import math
 
 import numpy as np
 
-from .compiler import Array, inner, kernel, routine
+from .compiler import Array, inner, routine
 from .dense import clear, padded
 from .doubling import endless_sum, gramian, memory, pull_gramian, steady_covariance
 from .lanes import LANES, load, multiply_add, spread, store
@@ -150,16 +150,6 @@ def _steady_filter(H: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
     whitening = invert_lower(cholesky(block(W, n, d, n, d)))
     gain = product(product(block(W, 0, n, n, d), flip(whitening)), whitening)
     return P, gain, whitening, converged
-
-
-@kernel
-def steady_predictor(H: Array, noise: Array) -> tuple[Array, Array]:
-    """Return Φ, and M for an endless record, given H = [A; C] and Π."""
-    n = H.shape[1]
-    _, gain, whitening, _ = _steady_filter(H, noise)
-    transition, seen = block(H, 0, n, 0, n), product(whitening, H[n:])
-    add(transition, -1.0, product(gain, H[n:]), 0, 0)
-    return transition, endless_sum(transition, product(flip(seen), seen))
 
 
 @routine

@@ -41,6 +41,7 @@ class Canonical(NamedTuple):
     input_level: Array
     has_offset: bool
     shears: Array
+    knees: Array  # each diagonal entry of U is held by its log below this, and linearly above
     sources: Indices  # the fixed row of [A; C] at which each state comes in
 
 
@@ -121,6 +122,8 @@ def unfold(position: Array, rotation: Array, form: Canonical) -> Parts:
     (d, k), n = form.fixed.shape, len(rotation)
     p, triangle = d - n, n * (n + 1) // 2
     U, J = _triangle(position, 0, n), _triangle(position, triangle, n)
+    for i in range(n):
+        U[i, i] = form.knees[i] * math.log1p(U[i, i] / form.knees[i])
     rho, at = _triangle(position, 2 * triangle, p), 2 * triangle + p * (p + 1) // 2
     s, w = np.empty((n, p)), np.zeros((n, 1))
     for i in range(n):
@@ -233,6 +236,8 @@ def fold(coefficients: Array, root: Array, form: Canonical) -> tuple[Array, Arra
     N, noise = _shear(canonical, form), _side_by_side(U, s, rho)
     add(canonical, 1.0, product(N, block(canonical, 0, d, n, n + inputs(form))), 0, n)
     add(noise, 1.0, product(N, noise), 0, 0)
+    for i in range(n):
+        noise[i, i] = form.knees[i] * math.expm1(noise[i, i] / form.knees[i])
     position, at = np.empty(3 * d * d + d * k), 0
     for lower in (block(noise, 0, n, 0, n), J, rho):
         for i in range(len(lower)):

@@ -168,6 +168,11 @@ def log_density(
     gradient, triangle = np.empty(len(position)), n * (n + 1) // 2
     prior_power = target.ell + d + k + 1
     value += _pull_triangle(gradient, 0, parts.U, for_U, float(n - k))
+    for i in range(n):  # from the log of a diagonal entry to the coordinate that bends at its knee
+        ratio = parts.U[i, i] / form.knees[i]
+        sigmoid = -math.expm1(-ratio)
+        value += math.log(sigmoid / ratio)
+        gradient[i] = (gradient[i] - 1.0) * sigmoid / ratio + 1.0 - sigmoid
     value += _pull_triangle(gradient, triangle, parts.J, for_J, prior_power - k - 1)
     power = d + 1 + target.strict_inputs - prior_power
     value += _pull_triangle(gradient, 2 * triangle, parts.rho, for_rho, power)

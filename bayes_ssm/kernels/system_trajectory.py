@@ -14,12 +14,15 @@ from .system_density import Target, log_density
 
 # A trajectory whose energy has grown by this much has left the posterior.
 _DIVERGED = 50.0
+# The widening levels off at about this many standard deviations, beyond which no draw vouches.
+REACH = 3.0
 
 
 class Frame(NamedTuple):
     """Coordinates z in which the posterior is about standard normal.
 
-    The position is ``centre + (z * exp(z[:n] @ widening)) @ axes``. The first n entries of z set
+    The position is ``centre + z * widths @ axes``, where the log widths are about
+    ``z[:n] @ widening``. The first n entries of z set
     the size of the states' noise, on which the spread of the others depends: left as it is, that
     would make a funnel. The first n columns of ``widening`` are zero.
     """
@@ -42,11 +45,13 @@ class Transition(NamedTuple):
 def evaluate(z: Array, rotation: Array, frame: Frame, target: Target) -> tuple[float, Array]:
     """Return the log-density at z, and its gradient."""
     (n, size), position = frame.widening.shape, frame.centre.copy()
-    widths, log_jacobian = np.empty(size), 0.0
+    widths, log_jacobian, sizes = np.empty(size), 0.0, np.empty(n)
+    for j in range(n):
+        sizes[j] = math.tanh(z[j] / REACH)
     for i in range(size):
         log_width = 0.0
         for j in range(n):
-            log_width += z[j] * frame.widening[j, i]
+            log_width += REACH * sizes[j] * frame.widening[j, i]
         widths[i], log_jacobian = math.exp(log_width), log_jacobian + log_width
         length, axis = z[i] * widths[i], frame.axes[i]
         for j in range(size):
@@ -59,7 +64,9 @@ def evaluate(z: Array, rotation: Array, frame: Frame, target: Target) -> tuple[f
             along += frame.axes[i, j] * slope[j]
         gradient[i] += along * widths[i]
         for j in range(n):
-            gradient[j] += frame.widening[j, i] * (along * widths[i] * z[i] + 1.0)
+            gradient[j] += (
+                frame.widening[j, i] * (along * widths[i] * z[i] + 1.0) * (1.0 - sizes[j] ** 2)
+            )
     return value + log_jacobian, gradient
 
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
-from bayes_ssm.kernels.compiler import Array
+from bayes_ssm.kernels.compiler import Array, Mask
 from bayes_ssm.kernels.square_root import complete_record
 from bayes_ssm.kernels.system_chart import Canonical, fold, lower_root, split_noise, unfold
 from bayes_ssm.steps.sweeps import Parameters, Problem, owned
@@ -28,7 +28,9 @@ def _rebased(coefficients: Array, basis: Array, origin: Array, level: Array) -> 
     return moved
 
 
-def _staircase(transitions: Array, given: list[int] | None, rng: np.random.Generator) -> tuple[Array, list[int], Array]:
+def _staircase(
+    transitions: Array, given: list[int] | None, rng: np.random.Generator
+) -> tuple[Array, list[int], Array]:
     """Return the fixed rows, their places in [A; C], and the canonical states of each draw.
 
     ``transitions`` holds [A; C] of several draws, each in a basis where the states' own noise is
@@ -64,7 +66,7 @@ def _staircase(transitions: Array, given: list[int] | None, rng: np.random.Gener
     return fixed, sources, states
 
 
-def _shears(transition: Array, free: Array, output_whitening: Array) -> Array:
+def _shears(transition: Array, free: Mask, output_whitening: Array) -> Array:
     """Return N for a unit change in each free entry of [A; C].
 
     It is the change of basis and the feedback from y that undo that change, as far as any can.
@@ -82,8 +84,7 @@ def _shears(transition: Array, free: Array, output_whitening: Array) -> Array:
     solution = np.linalg.lstsq(design / sizes, wanted)[0] / sizes[:, None]
     shears = np.zeros((d, n, n, d))
     shears[free] = np.tensordot(solution.T, units, 1)
-    import os
-    return shears * float(os.environ.get("SH", 1))
+    return shears
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,14 @@ class Chart:
     regressor_root: Array  # of the sum of squares of the canonical states and inputs
 
     @classmethod
-    def about(cls, draws: Sequence[Parameters], problem: Problem, has_offset: bool, sources: list[int] | None, rng: np.random.Generator) -> Self:
+    def about(
+        cls,
+        draws: Sequence[Parameters],
+        problem: Problem,
+        has_offset: bool,
+        sources: list[int] | None,
+        rng: np.random.Generator,
+    ) -> Self:
         """Fit the form to several draws. With no ``sources``, they are chosen partly at random."""
         record, (d, k) = problem.record, draws[0].coefficients.shape
         n, steps = len(record.first_mean), len(record.y)
@@ -122,7 +130,10 @@ class Chart:
         regressors -= np.outer(levels, regressors[-1])
         regressors[:n] = basis @ regressors[:n]
         shears = _shears(fixed[:, :n], free[:, :n], np.linalg.inv(split_noise(draws[-1][1], n)[0]))
-        form = Canonical(owned(fixed), free, level, has_offset, shears, np.array(sources, np.int64))
+        knees = np.sqrt(np.mean([lower_root(each).diagonal() ** 2 for each in states], axis=0))
+        form = Canonical(
+            owned(fixed), free, level, has_offset, shears, knees, np.array(sources, np.int64)
+        )
         return cls(form, lower_root(regressors))
 
     @property
@@ -151,7 +162,8 @@ class Chart:
         parts, free = unfold(position, rotation, self.form), self.form.free
         whitening = parts.root_inverse @ parts.left
         information_root = np.kron(whitening, self.regressor_root.T)[:, free.ravel()]
-        axes = np.linalg.inv(lower_root(owned(information_root.T)))
+        lower = lower_root(np.ascontiguousarray(information_root.T, dtype=np.float64))
+        axes = solve_triangular(lower, np.eye(len(lower)), lower=True, check_finite=False)
         rows = [np.linalg.norm(lower, axis=1) for lower in (parts.U, parts.J, parts.rho)]
         noise = [np.r_[np.ones(len(row)), np.repeat(row, range(len(row)))] for row in rows]
         noise.append(np.repeat(rows[0], len(parts.rho)))

@@ -98,7 +98,9 @@ class SystemSampler:
             # A trajectory that strays may overflow, and is then rejected.
             with np.errstate(all="ignore"):
                 current = self._moved(self._setting(problem, point, rng), current, rng)
-        current, acceptance = self._sweep(problem, current, point, self.sweeps, self._relaxation, rng)
+        current, acceptance = self._sweep(
+            problem, current, point, self.sweeps, self._relaxation, rng
+        )
         if len(history) < self._tune:
             history.append(acceptance)
             if np.mean(history) < LEAST_OVERRELAXED_ACCEPTANCE:
@@ -121,7 +123,9 @@ class SystemSampler:
                 self._tuning = None
         elif self._moves is not None:
             with suppress(*FAILURES):
-                moved = self._moves.advance(current, setting.problem.target, setting.log_weight, rng)
+                moved = self._moves.advance(
+                    current, setting.problem.target, setting.log_weight, rng
+                )
                 current = moved if moved.is_valid() else current
         return current
 
@@ -145,13 +149,21 @@ class SystemSampler:
         return len(problem.record.y) + problem.ell > self._rows - 1
 
     def _sweep(
-        self, problem: Problem, start: Parameters, point: Point, sweeps: int, relaxation: float, rng: np.random.Generator
+        self,
+        problem: Problem,
+        start: Parameters,
+        point: Point,
+        sweeps: int,
+        relaxation: float,
+        rng: np.random.Generator,
     ) -> tuple[Parameters, float]:
         if (log_weight := self._weight_at(point)) is None:
             return problem.sweep(start, sweeps, rng, relaxation), 1.0
         return problem.corrected_sweep(start, sweeps, rng, relaxation, log_weight)
 
-    def _dispersed(self, problem: Problem, start: Parameters, point: Point, rng: np.random.Generator) -> Parameters:
+    def _dispersed(
+        self, problem: Problem, start: Parameters, point: Point, rng: np.random.Generator
+    ) -> Parameters:
         steps = len(problem.record.y)
         first = int(rng.integers(steps // 2 + 1))
         half = problem.window(first, first + (steps + 1) // 2)

@@ -49,8 +49,9 @@ class GibbsStep(BlockedStep):
     moves : bool
         Whether to add the moves that make the chain mix; the posterior is the same. For a free
         system they change the basis, follow the gradient of the Kalman likelihood and jump between
-        modes. For a dynamic linear model they interweave its centred and non-centred forms.
-        ``False`` is the textbook sampler.
+        modes. For a dynamic linear model they interweave its centred and non-centred forms, and
+        move the variances on that likelihood. They are fitted during tuning. ``False`` is the
+        textbook sampler.
     overrelaxation : float
         For a free system: from 0 to below 1. The states, Γ and Π are each drawn with this much
         negative correlation to their last value, which keeps the posterior and explores it faster.
@@ -109,8 +110,9 @@ class GibbsStep(BlockedStep):
         model = model or pm.Model.get_context(error_if_none=False)
         self._waiting = None
         if model is None:
-            options = shared | for_system | {"rng": rng, "initial_point": initial_point}
-            self._waiting = partial(GibbsStep, vars, **options)
+            self._waiting = partial(
+                GibbsStep, vars, rng=rng, initial_point=initial_point, **shared, **for_system
+            )
             return
 
         values = None if vars is None else get_value_vars_from_user_vars(vars, model)
@@ -131,7 +133,7 @@ class GibbsStep(BlockedStep):
         return self if self._waiting is None else self._waiting(model=model)
 
     @property
-    def vars(self) -> list[TensorVariable]:  # type: ignore[override]
+    def vars(self) -> list[TensorVariable]:
         """The value variables that the step draws."""
         if self._waiting is not None:
             raise TypeError(

@@ -6,6 +6,7 @@ honoured by one more Metropolis test on that factor alone.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,6 @@ from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.kernels.system_density import Target
 from bayes_ssm.kernels.system_trajectory import no_u_turn
 from bayes_ssm.steps.region import Place, Region
-from bayes_ssm.steps.spectral_factors import slide
 from bayes_ssm.steps.sweeps import Parameters, owned
 
 type LogWeight = Callable[[Parameters], float] | None
@@ -23,7 +23,6 @@ type LogWeight = Callable[[Parameters], float] | None
 # A trajectory has at most 2**DEPTH steps, of a size between these multiples of the tuned one. The
 # short ones get through narrows.
 DEPTH, STEP_RANGE = 8, (0.4, 1.3)
-SLIDES = 2
 # A jump passes this many temperatures, with this many leapfrog steps at each.
 TEMPERATURES, LEAPS = 40, 4
 # The degrees of freedom of the Student-t that says how well a system suits a mode.
@@ -82,11 +81,6 @@ def follow_gradient(
         if (ended.z != place.z).any():
             place = tested(Place(ended.z, place.rotation), 0.0)
 
-    for _ in range(count and SLIDES):
-        slid = slide(region.position(place.z), place.rotation, region.chart.form, target, rng)
-        if slid is not None:
-            place = tested(region.place_of(slid, place.rotation), 0.0)
-
     # The default prior is the same after any rotation; one that names a basis is not.
     n = len(place.rotation)
     skew = 10 ** rng.uniform(-3, 0) * np.triu(rng.standard_normal((n, n)), 1)
@@ -117,7 +111,7 @@ def anneal(
     # The temperatures crowd at both ends, where the density changes most.
     shares = np.sin(np.linspace(0, np.pi / 2, TEMPERATURES + 1)) ** 2
     (values, gradients), log_weight = both(z), 0.0
-    for before, share in zip(shares[:-1], shares[1:], strict=True):
+    for before, share in pairwise(shares):
         log_weight += (share - before) * (values[1] - values[0])
         if share == 1 or not np.isfinite(log_weight):
             break
@@ -159,11 +153,14 @@ class Moves:
     ) -> Parameters:
         """Return the system after one round of the moves."""
         if len(self.modes) == 1:
-            return follow_gradient(system, self.modes[0], target, log_weight, rng, self.trajectories).system
+            return follow_gradient(
+                system, self.modes[0], target, log_weight, rng, self.trajectories
+            ).system
 
         def weight_in(label: int) -> Callable[[Parameters], float]:
-            return lambda system: self._log_shares(system, target)[label] + (
-                log_weight(system) if log_weight else 0.0
+            return lambda system: (
+                self._log_shares(system, target)[label]
+                + (log_weight(system) if log_weight else 0.0)
             )
 
         here = rng.choice(len(self.modes), p=np.exp(self._log_shares(system, target)))

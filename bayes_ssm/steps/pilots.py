@@ -116,7 +116,10 @@ class Pilot:
         system = self.draws[-1]
         with suppress(*FAILURES):
             if self.region is not None:
-                mode, target = Mode(self.region, np.exp(self._log_steps[-1])), setting.problem.target
+                mode, target = (
+                    Mode(self.region, np.exp(self._log_steps[-1])),
+                    setting.problem.target,
+                )
                 system, acceptance, steps = follow_gradient(
                     system, mode, target, setting.log_weight, rng, depth=depth
                 )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import dtrsv
@@ -11,7 +11,7 @@ from scipy.linalg.blas import dtrsv
 from bayes_ssm.kernels.compiler import Array
 from bayes_ssm.kernels.system_chart import lower_root
 from bayes_ssm.kernels.system_density import Target
-from bayes_ssm.kernels.system_trajectory import Frame, evaluate
+from bayes_ssm.kernels.system_trajectory import REACH, Frame, evaluate
 from bayes_ssm.steps.chart import Chart
 from bayes_ssm.steps.sweeps import Parameters, owned
 
@@ -42,13 +42,18 @@ def _curvature(place: Place, frame: Frame, target: Target) -> Array:
     return (differences + differences.T) / 2
 
 
+def _sizes(z: Array, n: int) -> Array:
+    """Return the coordinates that set the widths, levelled off."""
+    return REACH * np.tanh(z[..., :n] / REACH)
+
+
 def _widening(z: Array, gradients: Array, n: int) -> tuple[Array, Array]:
     """Fit log width = a + z[:n] @ b for each coordinate, and return a and b.
 
     A normal variable of width w has z² / w² = gradient² w² = 1 on average, so their sum is
     minimised, by Newton's method.
     """
-    design = np.c_[np.ones(len(z)), z[:, :n]]
+    design = np.c_[np.ones(len(z)), _sizes(z, n)]
     ridge = np.r_[0.0, np.full(n, WIDENING_RIDGE)]
     fitted = np.zeros((z.shape[1], n + 1))
     for _ in range(20):
@@ -70,15 +75,17 @@ class Region:
     rotation: Array  # of one of the draws
 
     @classmethod
-    def around(cls, draws: Sequence[Parameters], chart: Chart, target: Target) -> Self:
+    def around(cls, draws: Sequence[Parameters], chart: Chart, target: Target) -> "Region":
         """Fit a frame to the curvature of the posterior at some draws, and to their spread."""
         folded = [chart.fold(draw) for draw in draws]
         centre = np.mean([position for position, _ in folded], axis=0)
         count, size, n = len(draws), len(centre), len(target.first_mean)
 
-        def with_axes(axes: Array) -> Self:
+        def with_axes(axes: Array) -> "Region":
             triangular = owned(lower_root(owned(axes.T)).T)
-            return cls(chart, Frame(chart.form, centre, triangular, np.zeros((n, size))), folded[-1][1])
+            return cls(
+                chart, Frame(chart.form, centre, triangular, np.zeros((n, size))), folded[-1][1]
+            )
 
         region = with_axes(chart.first_axes(*folded[-1], len(target.y)))
         some = np.linspace(count - 1, 0, min(MOST_CURVATURES, 1 + count // DRAWS_A_CURVATURE))
@@ -96,7 +103,7 @@ class Region:
             return region
 
         places = [region.place_of(*each) for each in folded]
-        gradients = np.array([evaluate(*place, region.frame, target)[1] for place in places])
+        gradients = np.array([region.log_density(place, target)[1] for place in places])
         level, widening = _widening(np.array([place.z for place in places]), gradients, n)
         axes = np.exp(level)[:, None] * region.frame.axes
         return replace(region, frame=Frame(chart.form, centre, owned(axes), owned(widening)))
@@ -114,7 +121,7 @@ class Region:
         """Return the coordinates of a position in the chart."""
         _, centre, axes, widening = self.frame
         z = dtrsv(axes.T, position - centre, lower=True)
-        return Place(z / np.exp(z[: len(widening)] @ widening), rotation)
+        return Place(z / np.exp(_sizes(z, len(widening)) @ widening), rotation)
 
     def place(self, system: Parameters) -> Place:
         """Return the coordinates of a system."""
@@ -123,7 +130,7 @@ class Region:
     def position(self, z: Array) -> Array:
         """Return the position in the chart that has these coordinates."""
         _, centre, axes, widening = self.frame
-        return centre + (z * np.exp(z[: len(widening)] @ widening)) @ axes
+        return centre + (z * np.exp(_sizes(z, len(widening)) @ widening)) @ axes
 
     def system(self, place: Place) -> Parameters:
         """Return the system at a place."""

@@ -11,7 +11,12 @@ from scipy.linalg import solve_triangular
 from bayes_ssm.kernels.compiler import Array, Mask
 from bayes_ssm.kernels.gibbs import Random, run_sweeps
 from bayes_ssm.kernels.square_root import Record, Workspace, allocate, normals_needed
-from bayes_ssm.kernels.strictly_causal import Halves, allocate_halves, maximise_strict, run_strict_sweeps
+from bayes_ssm.kernels.strictly_causal import (
+    Halves,
+    allocate_halves,
+    maximise_strict,
+    run_strict_sweeps,
+)
 from bayes_ssm.kernels.system_density import Target
 
 # Random numbers are drawn for as many sweeps at once as fit in this many values.
@@ -113,9 +118,10 @@ class Problem:
         """The same problem for the moves that integrate the states out."""
         y, u, first_mean, first_root, opens = self.record
         bounds = np.r_[0, 1 + np.flatnonzero(opens[1:]), len(y)].astype(np.int64)
-        first_state = first_mean, first_root @ first_root.T
-        prior = self.prior, self.ell, self.strict_inputs
-        return Target(y, u, bounds, *first_state, *prior, has_gaps=bool(np.isnan(y).any()))
+        first_cov, has_gaps = first_root @ first_root.T, bool(np.isnan(y).any())
+        return Target(
+            y, u, bounds, first_mean, first_cov, self.prior, self.ell, self.strict_inputs, has_gaps
+        )
 
     @cached_property
     def _latest(self) -> Array:

@@ -78,13 +78,14 @@ class Tuning:
         """Put the best pilot first, and stop those that are hopeless or repeat a better one."""
         ranked = sorted(self._pilots, key=lambda pilot: -pilot.height)
         kept = ranked[:1]
-        least = kept[0].height - (FAR_BELOW_AT_FIRST if self._windows < ROUGH_WINDOWS else FAR_BELOW)
+        least = kept[0].height - (
+            FAR_BELOW_AT_FIRST if self._windows < ROUGH_WINDOWS else FAR_BELOW
+        )
         for pilot in ranked[1:]:
             hope = pilot.height + WINDOWS_AHEAD * max(pilot.height - pilot.last_height, 0)
             if hope > least and not any(x.covers(pilot) for x in kept):
                 kept.append(pilot)
         self._pilots = kept[: MOST_PILOTS.get(self._windows)]
-        if DEBUG: print(self._done, [(round(p.height), round(p.settled_step,2), np.sort(np.linalg.eigvals(p.draws[-1][0][:len(p.region.chart.sources),:len(p.region.chart.sources)]).real).round(2).tolist()) for p in self._pilots])
 
     def finish(self, setting: Setting, rng: np.random.Generator) -> tuple[Parameters, Moves | None]:
         """Return a system in the likeliest mode, and the moves, if any coordinates were found."""
@@ -103,6 +104,4 @@ class Tuning:
         ]
         best = pilots[masses.argmax()]
         trajectories = np.clip(round(STEPS_A_DRAW / np.mean(best.lengths)), 1, MOST_TRAJECTORIES)
-        if DEBUG is not None: print("   [", masses.round(1), round(best.settled_step,2), round(np.mean(best.lengths)), round(best.height), end="]", flush=True)
         return best.draws[-1], Moves(modes, int(trajectories))
-import os; DEBUG = int(os.environ["DBG"]) if "DBG" in os.environ else None

@@ -56,7 +56,7 @@ def _identified(Gamma: Array, Pi: Array) -> dict[str, Array]:
     }
 
 
-def gibbs(rng: Generator, overrelaxation: float) -> Pairs:
+def gibbs(rng: Generator, tune: int, **options: object) -> Pairs:
     """Order 2 with one input, 40 samples and three gaps."""
     prior = bs.MNIW(M=0, V=[1, 1, 0.2], Lambda=0.8, ell=12)
     Pi = stats.invwishart(prior.ell, prior.Lambda * np.eye(3)).rvs(random_state=rng)
@@ -66,8 +66,7 @@ def gibbs(rng: Generator, overrelaxation: float) -> Pairs:
         *x, y[t] = Gamma @ [*x, u[t]] + root @ rng.normal(size=3)
     y[[7, 20, 21]] = np.nan
     model = models.linear_system(y, u, order=2, prior=prior, offset=False)
-    options = {"sweeps": 100, "overrelaxation": overrelaxation}
-    draws = by_steps(model, rng, draws=49, tune=5, gibbs=options)["posterior"]
+    draws = by_steps(model, rng, draws=49, tune=tune, gibbs=options)["posterior"]
     found = _identified(draws["coefficients"].values, draws["noise_cov"].values)
     return {name: (value.item(), found[name]) for name, value in _identified(Gamma, Pi).items()}
 
@@ -134,8 +133,9 @@ def particle(rng: Generator) -> Pairs:
 
 
 CASES: dict[str, Callable[[Generator], Pairs]] = {
-    "gibbs": partial(gibbs, overrelaxation=0.9),
-    "gibbs-plain": partial(gibbs, overrelaxation=0.0),
+    "gibbs": partial(gibbs, tune=100, sweeps=1),
+    "gibbs-sweeps": partial(gibbs, tune=5, sweeps=100, moves=False),
+    "gibbs-plain": partial(gibbs, tune=5, sweeps=100, moves=False, overrelaxation=0.0),
     "structural": structural,
     "arx": arx,
     "counts": counts,

@@ -42,7 +42,7 @@ def run(out: Path) -> None:
     """Simulate 200 samples, fit order 6, tune the controllers and report their margins."""
     y, u = plant.simulate_record(random_seed=1)
     model = linear_system(y, u, order=6)
-    idata = sample(model, draws=2000, random_seed=1)  # the noise spectrum settles slowly
+    idata = sample(model, random_seed=1)
 
     truth, response = ss(plant.A, plant.B, plant.C, plant.D, 1), mean_response(model, idata)
     controllers = {}

@@ -1,6 +1,7 @@
 """GibbsStep inside pm.sample: when it is chosen, and that it then finds the right posterior."""
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -11,7 +12,9 @@ from pymc.sampling.mcmc import assign_step_methods
 from bayes_ssm.distributions.inverse_wishart import InverseWishart
 from bayes_ssm.distributions.linear_gaussian import LinearGaussian
 from bayes_ssm.distributions.mniw import MNIW
+from bayes_ssm.sampling import sample
 from bayes_ssm.statespace import StateSpace
+from bayes_ssm.steps.conjugacy import conjugate_system
 from bayes_ssm.steps.gibbs import GibbsStep
 
 # A prior firm enough to pin the state's basis, so that single entries can be compared.
@@ -79,9 +82,10 @@ def test_gibbs_agrees_with_nuts_under_a_potential_other_data_and_a_hyperprior():
 
 
 @pytest.mark.slow
-def test_plain_gibbs_agrees_with_nuts():
+@pytest.mark.parametrize("options", [{"sweeps": 1}, {"moves": False}])
+def test_gibbs_agrees_with_nuts(options):
     with small_model():
-        gibbs = pm.sample(4000, random_seed=1, **QUIET)
+        gibbs = pm.sample(4000, gibbs=options, random_seed=1, **QUIET)
         nuts = pm.sample(4000, step=pm.NUTS(), random_seed=2, **QUIET)
     assert_same_posterior(gibbs.posterior.dataset, nuts.posterior.dataset)
 
@@ -134,17 +138,29 @@ def test_a_model_that_is_not_conjugate_goes_to_nuts_or_is_refused(changes, messa
         GibbsStep(model=model)
 
 
-def test_coefficients_that_ignore_the_noise_covariance_are_refused():
-    with pm.Model():
+def test_coefficients_that_ignore_the_noise_covariance_are_no_mniw_pair():
+    with pm.Model() as model:
         Pi = InverseWishart("noise_cov", nu=12, scale=PRIOR.Lambda)
         observe(pm.MatrixNormal("coefficients", mu=PRIOR.M, rowcov=np.eye(2), colcov=np.eye(2)), Pi)
-        with pytest.raises(ValueError, match="row covariance"):
-            GibbsStep()
+    assert set(assigned(model).values()) == {pm.NUTS}
+    with pytest.raises(ValueError, match="row covariance"):
+        conjugate_system(model)
+
+
+def test_a_step_made_outside_a_model_waits_for_one():
+    step, model = cloudpickle.loads(cloudpickle.dumps(GibbsStep(sweeps=3))), small_model()
+    with pytest.raises(TypeError, match=r"Give it to bs\.sample"):
+        pm.sample(model=model, step=step, **QUIET)
+    for given in (step, [step]):
+        idata = sample(model, step=given, draws=5, tune=5, **QUIET)
+        assert (idata.sample_stats["sweeps"] == 3).all()
 
 
 def test_bad_options_are_named():
     with small_model() as model:
         with pytest.raises(ValueError, match="sweeps must be"):
             GibbsStep(sweeps=0)
+        with pytest.raises(TypeError, match="moves must be"):
+            GibbsStep(moves="no")
         with pytest.raises(ValueError, match="draws together"):
             GibbsStep([model["coefficients"]])

@@ -68,11 +68,27 @@ def test_a_copy_of_the_model_starts_near_the_truth_and_has_a_log_likelihood():
 def test_units_change_nothing_else():
     def response(y_unit, u_unit):
         model = linear_system((Y + 3) * y_unit, (U - 2) * u_unit, order=2)
-        return magnitude(model, sample(model, draws=10)) * u_unit / y_unit
+        return (
+            magnitude(model, sample(model, draws=10, gibbs={"sweeps": 10, "moves": False}))
+            * u_unit
+            / y_unit
+        )
 
     reference = response(1, 1)
     assert_allclose(response(1e9, 1e-9), reference, rtol=1e-6)
     assert_allclose(response(1e-9, 1e9), reference, rtol=1e-6)
+
+
+def test_the_moves_mix_in_any_units():
+    found = []
+    for y_unit, u_unit in ((1, 1), (1e9, 1e-9), (1e-9, 1e9)):
+        model = linear_system((Y + 1e4) * y_unit, (U - 1e4) * u_unit, order=2)
+        draws = magnitude(model, sample(model, draws=150, sweeps=1)) * u_unit / y_unit
+        found.append(draws.to_dataset(name="gain"))
+        assert az.ess(found[-1])["gain"].min() > 100
+    for other in found[1:]:
+        difference = (other - found[0]).mean(("chain", "draw"))
+        assert (abs(difference) < 4 * np.hypot(az.mcse(other), az.mcse(found[0])))["gain"].all()
 
 
 def test_stable_rules_out_the_unstable_draws_of_a_random_walk():

@@ -36,7 +36,9 @@ class Case:
             y, u[:, : k - n], *first_state, prior, ELL, self.opens, m * strict
         )
         self.centre = rng.normal(size=(d, k)) * self.free
-        self.centre[:n, :n] *= rng.uniform(0.3, 1.2) / abs(linalg.eigvals(self.centre[:n, :n])).max()
+        self.centre[:n, :n] *= (
+            rng.uniform(0.3, 1.2) / abs(linalg.eigvals(self.centre[:n, :n])).max()
+        )
         self.noise = stats.wishart(d + 3, np.eye(d) / d).rvs(1, rng)
 
     def system(self):
@@ -122,6 +124,8 @@ def test_the_steady_state_form_equals_the_filter_on_long_records(steps):
     case = Case(steps, 4, 2, 2, offset=True, steps=steps)
     region, target = case.region(), case.problem.target
     place = region.place(case.system())
-    steady, filtered = (region.log_density(place, target._replace(has_gaps=x)) for x in (False, True))
+    steady, filtered = (
+        region.log_density(place, target._replace(has_gaps=x)) for x in (False, True)
+    )
     assert steady[0] == pytest.approx(filtered[0], rel=1e-11)
     assert_allclose(steady[1], filtered[1], atol=1e-8 * abs(filtered[1]).max())

@@ -54,7 +54,9 @@ def fitted():
 
 def features(system, problem):
     coefficients, root = system
-    likelihood = complete_record(*system, problem.record, problem.work, np.zeros(problem.state_normals))
+    likelihood = complete_record(
+        *system, problem.record, problem.work, np.zeros(problem.state_normals)
+    )
     scale = np.log(root.diagonal())
     entries = np.r_[(coefficients - M).ravel(), root[np.tril_indices(4, -1)], scale]
     return np.r_[entries, entries**2, scale.sum(), likelihood]
@@ -105,7 +107,9 @@ def test_the_check_catches_a_density_that_is_a_little_off(fitted):
 def test_rotations(fitted):
     def move(system, target, rng):
         for _ in range(5):
-            system = follow_gradient(system, Mode(fitted[0][0], 1), target, None, rng, count=0).system
+            system = follow_gradient(
+                system, Mode(fitted[0][0], 1), target, None, rng, count=0
+            ).system
         return system
 
     drift, moved = largest_drift(move, 2000)
