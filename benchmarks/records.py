@@ -1,5 +1,6 @@
 """The default Gibbs step against its sweeps alone, on simulated and real records."""
 
+import runpy
 import sys
 import time
 import warnings
@@ -13,12 +14,12 @@ import pymc as pm
 import bayes_ssm as bs
 from bayes_ssm import models
 from bayes_ssm.convergence import identified_draws
-from tests.logged_records import logged
 
 from .environments import ROOT
 from .table import figure, markdown
 
 DATA = ROOT.parent / "shared" / "data"
+logged = runpy.run_path(str(ROOT / "tests" / "logged_records.py"))["logged"]
 SEED = 7
 # The order of each simulated plant, and of its disturbance.
 SIMULATED = {

@@ -65,7 +65,7 @@ def linear_system(
         The number of states. It must be given.
     form : {"full", "innovation"}
         ``"full"`` frees every entry of every matrix, for the Gibbs sampler. ``"innovation"`` has
-        v = K e and no more parameters than the data can identify, and NUTS samples it far faster.
+        v = K e and no more parameters than the data can identify, and NUTS samples it faster.
     dt : float
         The sampling interval, which sets the unit of frequencies and delays.
     prior : MNIW, optional

@@ -175,11 +175,13 @@ plt.show()
 # ## Fit
 #
 # The chains set out from our last draw by hand. Each first wanders off on a random half of the
-# record, so that they start apart. A sweep is cheap, and twenty go into each stored draw.
+# record, so that they start apart. When the noise is small, the states nearly fix the parameters
+# and the parameters nearly fix the states, so our loop takes short steps. Between its sweeps the
+# library therefore also moves the parameters with the states integrated out.
 
 # %%
 start = {"coefficients": Gamma, "noise_cov": Pi}
-idata = bs.sample(model, initvals=start, gibbs={"sweeps": 20}, random_seed=1)
+idata = bs.sample(model, initvals=start, random_seed=1)
 idata.attrs["status"]
 
 # %% [markdown]
@@ -212,12 +214,6 @@ az.summary(watched, round_to=2)[["mean", "sd", "ess_bulk", "ess_tail", "r_hat"]]
 # and thousands of effective draws. At $k = 1$ the phase margin is about 66°, give or take a little
 # over 1°, as our own loop found. (The gain margin, about 2.5, is the factor on $k$ that would make
 # the loop unstable.)
-#
-# The warning is about something else, and is real. `bs.sample` checks the frequency response and
-# the spectrum of the noise, and the spectrum has mixed badly. When the noise is small, the states
-# nearly fix the parameters and the parameters nearly fix the states, so Gibbs takes short steps. We
-# should not quote the noise from this run, and we will check the margin with a second sampler
-# below.
 #
 # The library finds each crossing exactly, where we used a grid. On the same draw the two agree:
 
@@ -303,7 +299,7 @@ pd.DataFrame(rows).T
 
 # %%
 unit = models.linear_system(y, u, order=n, dt=dt, offset=False, prior=bs.MNIW(0, 1, 1, 1))
-unit_idata = bs.sample(unit, draws=500, gibbs={"sweeps": 40}, random_seed=1)
+unit_idata = bs.sample(unit, random_seed=1)
 rows["unit prior"] = report(unit, unit_idata)
 pd.DataFrame(rows).T
 

@@ -14,7 +14,7 @@ from .gradient import add_gradient
 from .small import add, block, dot, flip, product, put
 from .steady import steady_log_likelihood
 from .system import System
-from .system_chart import Canonical, inputs, unfold
+from .system_chart import Canonical, Parts, inputs, unfold
 
 # The bits of A, B, C, D, Q, S and R in `new_gradient`.
 _MATRICES = 0b1111111
@@ -32,6 +32,17 @@ class Target(NamedTuple):
     ell: float
     strict_inputs: int
     has_gaps: bool
+
+
+class Slopes(NamedTuple):
+    """The slopes for the matrices of `Parts` that a position holds."""
+
+    canonical: Array
+    U: Array
+    J: Array
+    rho: Array
+    s: Array
+    origin: Array
 
 
 @routine
@@ -101,6 +112,75 @@ def _pull_triangle(gradient: Array, at: int, lower: Array, slope: Array, power: 
     return total
 
 
+@routine
+def _add_prior(parts: Parts, prior: Array, for_coefficients: Array, for_root: Array) -> float:
+    """Return the prior's exponent, -½ |G⁻¹ (responses - Γ regressors)|², and add its slopes."""
+    d, k = parts.coefficients.shape
+    regressors, residuals = block(prior, 0, k, 0, k + d), block(prior, k, k + d, 0, k + d)
+    add(residuals, -1.0, product(parts.coefficients, regressors), 0, 0)
+    whitened = product(parts.root_inverse, residuals)
+    pulled = product(flip(parts.root_inverse), whitened)
+    add(for_coefficients, 1.0, product(pulled, flip(regressors)), 0, 0)
+    add(for_root, 1.0, product(pulled, flip(whitened)), 0, 0)
+    return -0.5 * dot(whitened, whitened)
+
+
+@routine
+def _pull_basis(parts: Parts, rotation: Array, for_coefficients: Array, for_root: Array) -> Slopes:
+    """Take the slopes for Γ and G back through the change of basis."""
+    (d, k), n = parts.coefficients.shape, len(rotation)
+    through_left = product(flip(parts.left), for_coefficients)
+    for_canonical = product(through_left, flip(parts.right))
+    for_right = product(flip(parts.canonical), through_left)
+    for_left = product(for_coefficients, flip(product(parts.canonical, parts.right)))
+
+    # T acts in ``left``, on w and on s. T⁻¹ and w are in ``right``.
+    T, for_T = block(parts.left, 0, n, 0, n), block(for_left, 0, n, 0, n)
+    for_offset, for_shared = block(for_coefficients, 0, n, k - 1, k), block(for_root, 0, n, n, d)
+    for_origin, for_s = product(flip(T), for_offset), product(flip(T), for_shared)
+    add(for_origin, -1.0, block(for_right, 0, n, k - 1, k), 0, 0)
+    add(for_T, 1.0, product(for_offset, flip(parts.origin)), 0, 0)
+    add(for_T, 1.0, product(for_shared, flip(parts.s)), 0, 0)
+    for_T_inverse = block(for_right, 0, n, 0, n)
+    add(for_T_inverse, -1.0, product(product(flip(T), for_T), flip(T)), 0, 0)
+
+    # T⁻¹ = U Z⁻¹, where Z = O J⁻¹ is the corner of G.
+    Z, Z_inverse = block(parts.root, 0, n, 0, n), block(parts.root_inverse, 0, n, 0, n)
+    for_Z_inverse = product(flip(parts.U), for_T_inverse)
+    add(for_Z_inverse, -1.0, product(product(flip(Z), block(for_root, 0, n, 0, n)), flip(Z)), 0, 0)
+    for_U, for_J = product(for_T_inverse, flip(Z_inverse)), product(for_Z_inverse, rotation)
+    return Slopes(for_canonical, for_U, for_J, block(for_root, n, d, n, d), for_s, for_origin)
+
+
+@routine
+def _driving(canonical: Array, m: int, U: Array, s: Array, rho: Array) -> Array:
+    """Return [[B, U, s], [D, 0, ρ]]."""
+    d, n = len(canonical), len(U)
+    out = np.zeros((d, m + d))
+    put(out, block(canonical, 0, d, n, n + m), 0, 0)
+    put(out, U, 0, m)
+    put(out, s, 0, m + n)
+    put(out, rho, n, m + n)
+    return out
+
+
+@routine
+def _pull_shear(parts: Parts, form: Canonical, slopes: Slopes) -> Slopes:
+    """Take the slopes back through N, to the matrices as the position holds them."""
+    d, n, m, for_canonical = len(parts.root), len(parts.U), inputs(form), slopes.canonical
+    for_driving = _driving(for_canonical, m, slopes.U, slopes.s, slopes.rho)
+    for_held = product(flip(parts.unshear), for_driving)
+    for_N = product(for_held[:n], flip(_driving(parts.canonical, m, parts.U, parts.s, parts.rho)))
+    put(for_canonical, block(for_held, 0, d, 0, m), 0, n)
+    for i in range(d):
+        for j in range(n):
+            if form.free[i, j]:
+                for_canonical[i, j] -= dot(for_N, form.shears[i, j])
+    for_U, for_s = block(for_held, 0, n, m, m + n), block(for_held, 0, n, m + n, m + d)
+    for_rho = block(for_held, n, d, m + n, m + d)
+    return Slopes(for_canonical, for_U, slopes.J, for_rho, for_s, slopes.origin)
+
+
 @kernel
 def log_density(
     position: Array, rotation: Array, form: Canonical, target: Target
@@ -109,81 +189,29 @@ def log_density(
     (d, k), n = form.fixed.shape, len(rotation)
     p, parts = d - n, unfold(position, rotation, form)
     value, for_coefficients, for_root = _log_likelihood(parts.coefficients, parts.root, target)
-
-    # The MNIW prior, but for its determinant: -½ |G⁻¹ (responses - Γ regressors)|².
-    regressors, residuals = (
-        block(target.prior, 0, k, 0, k + d),
-        block(target.prior, k, k + d, 0, k + d),
-    )
-    add(residuals, -1.0, product(parts.coefficients, regressors), 0, 0)
-    whitened = product(parts.root_inverse, residuals)
-    pulled = product(flip(parts.root_inverse), whitened)
-    add(for_coefficients, 1.0, product(pulled, flip(regressors)), 0, 0)
-    add(for_root, 1.0, product(pulled, flip(whitened)), 0, 0)
-    value -= 0.5 * dot(whitened, whitened)
-
-    # Back through `unfold`, with Z = O J⁻¹.
-    through_left = product(flip(parts.left), for_coefficients)
-    for_canonical = product(through_left, flip(parts.right))
-    for_right = product(flip(parts.canonical), through_left)
-    for_left = product(for_coefficients, flip(product(parts.canonical, parts.right)))
-    T, for_offset = block(parts.left, 0, n, 0, n), block(for_coefficients, 0, n, k - 1, k)
-    for_w = product(flip(T), for_offset)
-    add(for_w, -1.0, block(for_right, 0, n, k - 1, k), 0, 0)
-    for_T, for_T_inverse = block(for_left, 0, n, 0, n), block(for_right, 0, n, 0, n)
-    add(for_T, 1.0, product(for_offset, flip(parts.origin)), 0, 0)
-    for_shared = block(for_root, 0, n, n, d)
-    for_s = product(flip(T), for_shared)
-    add(for_T, 1.0, product(for_shared, flip(parts.s)), 0, 0)
-    add(for_T_inverse, -1.0, product(product(flip(T), for_T), flip(T)), 0, 0)
-    Z, Z_inverse = block(parts.root, 0, n, 0, n), block(parts.root_inverse, 0, n, 0, n)
-    through_Z = product(flip(Z), block(for_root, 0, n, 0, n))
-    for_Z_inverse = product(flip(parts.U), for_T_inverse)
-    add(for_Z_inverse, -1.0, product(through_Z, flip(Z)), 0, 0)
-
-    for_U, for_J = product(for_T_inverse, flip(Z_inverse)), product(for_Z_inverse, rotation)
-
-    # Back through the shear, for the matrices (B, U, s; D, 0, ρ) side by side.
-    m = inputs(form)
-    driving, for_driving = np.zeros((d, m + d)), np.zeros((d, m + d))
-    for out, coefficients, U, s, rho in (
-        (driving, parts.canonical, parts.U, parts.s, parts.rho),
-        (for_driving, for_canonical, for_U, for_s, block(for_root, n, d, n, d)),
-    ):
-        put(out, block(coefficients, 0, d, n, n + m), 0, 0)
-        put(out, U, 0, m)
-        put(out, s, 0, m + n)
-        put(out, rho, n, m + n)
-    for_driving = product(flip(parts.unshear), for_driving)
-    for_N = product(for_driving[:n], flip(driving))
-    put(for_canonical, block(for_driving, 0, d, 0, m), 0, n)
-    for i in range(d):
-        for j in range(n):
-            if form.free[i, j]:
-                for_canonical[i, j] -= dot(for_N, form.shears[i, j])
-    for_U, for_s = block(for_driving, 0, n, m, m + n), block(for_driving, 0, n, m + n, m + d)
-    for_rho = block(for_driving, n, d, m + n, m + d)
+    value += _add_prior(parts, target.prior, for_coefficients, for_root)
+    slopes = _pull_shear(parts, form, _pull_basis(parts, rotation, for_coefficients, for_root))
 
     # The prior's determinant and the Jacobian of the chart are powers of the three diagonals.
     gradient, triangle = np.empty(len(position)), n * (n + 1) // 2
     prior_power = target.ell + d + k + 1
-    value += _pull_triangle(gradient, 0, parts.U, for_U, float(n - k))
+    value += _pull_triangle(gradient, 0, parts.U, slopes.U, float(n - k))
     for i in range(n):  # from the log of a diagonal entry to the coordinate that bends at its knee
         ratio = parts.U[i, i] / form.knees[i]
         sigmoid = -math.expm1(-ratio)
         value += math.log(sigmoid / ratio)
         gradient[i] = (gradient[i] - 1.0) * sigmoid / ratio + 1.0 - sigmoid
-    value += _pull_triangle(gradient, triangle, parts.J, for_J, prior_power - k - 1)
+    value += _pull_triangle(gradient, triangle, parts.J, slopes.J, prior_power - k - 1)
     power = d + 1 + target.strict_inputs - prior_power
-    value += _pull_triangle(gradient, 2 * triangle, parts.rho, for_rho, power)
+    value += _pull_triangle(gradient, 2 * triangle, parts.rho, slopes.rho, power)
     at = 2 * triangle + p * (p + 1) // 2
     for i in range(n):
         for j in range(p):
-            gradient[at], at = for_s[i, j], at + 1
+            gradient[at], at = slopes.s[i, j], at + 1
     for i in range(d):
         for j in range(k):
             if form.free[i, j]:
-                gradient[at], at = for_canonical[i, j], at + 1
+                gradient[at], at = slopes.canonical[i, j], at + 1
     for i in range(n if form.has_offset else 0):
-        gradient[at + i] = for_w[i, 0]
+        gradient[at + i] = slopes.origin[i, 0]
     return (value if math.isfinite(value) else -np.inf), gradient

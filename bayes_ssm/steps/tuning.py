@@ -95,8 +95,10 @@ class Tuning:
             return self._pilots[0].draws[-1], None
         masses = np.zeros(len(found))
         for i in range(1, len(found)):
-            bounds = log_mass_bounds(found[0], found[i], setting.problem, rng)
-            masses[i] = np.clip(pilots[i].height - pilots[0].height, *bounds)
+            masses[i] = pilots[i].height - pilots[0].height
+            if setting.log_weight is None:  # the bounds know only the MNIW prior
+                bounds = log_mass_bounds(found[0], found[i], setting.problem, rng)
+                masses[i] = np.clip(masses[i], *bounds)
         modes = [
             mode._replace(log_mass=mass)
             for (mode, _), mass in zip(found, masses - masses.max(), strict=True)

@@ -133,8 +133,8 @@ def particle(rng: Generator) -> Pairs:
 
 
 CASES: dict[str, Callable[[Generator], Pairs]] = {
-    "gibbs": partial(gibbs, tune=100, sweeps=1),
-    "gibbs-sweeps": partial(gibbs, tune=5, sweeps=100, moves=False),
+    "gibbs-moves": partial(gibbs, tune=100, sweeps=1),
+    "gibbs": partial(gibbs, tune=5, sweeps=100, moves=False),
     "gibbs-plain": partial(gibbs, tune=5, sweeps=100, moves=False, overrelaxation=0.0),
     "structural": structural,
     "arx": arx,

@@ -52,7 +52,7 @@ def intervals(steps: int, rng: np.random.Generator) -> dict[str, Array]:
     """Simulate a record, and return each method's interval less the true margin."""
     y, u = plant.simulate_record(steps, int(rng.integers(2**63)))
     model = models.linear_system(y, u, order=ORDER)
-    options = {"gibbs": {"sweeps": 20}, "var_names": ["coefficients", "noise_cov"]}
+    options = {"gibbs": {"sweeps": 20, "moves": False}, "var_names": ["coefficients", "noise_cov"]}
     found = {
         "full form": credible(model, by_steps(model, rng, draws=300, tune=30, **options)),
         "maximum likelihood": asymptotic(y, u),
