@@ -5,28 +5,28 @@ The public names are those in ``__all__``, here, in the modules that it lists, a
 """
 
 from . import arma, arx, components, control, datasets, epidemics, particle, regression, traffic
-from .checks import check_residuals
-from .comparison import compare
-from .description import describe
-from .distributions.exponential_family import ExponentialFamily
-from .distributions.inverse_wishart import InverseWishart
-from .distributions.linear_gaussian import LinearGaussian
-from .distributions.markov import HiddenMarkov
-from .distributions.mniw import MNIW
-from .distributions.nonlinear import Nonlinear
-from .estimation.criterion import criterion
-from .estimation.empirical_bayes import empirical_bayes
-from .families.base import Family
-from .many import fit_many
-from .plots import plot_components, plot_forecast, plot_residuals, plot_states
-from .results import __version__
-from .sampling import sample
-from .statespace import StateSpace
-from .steps.gibbs import GibbsStep
-from .steps.particle import ParticleStep
-from .verbs.importance import importance_sample
-from .verbs.markov import viterbi
-from .verbs.public import (
+from .identification.gibbs import GibbsStep
+from .identification.inverse_wishart import InverseWishart
+from .identification.mniw import MNIW
+from .likelihoods.exponential.distribution import ExponentialFamily
+from .likelihoods.exponential.families.base import Family
+from .likelihoods.exponential.importance import importance_sample
+from .likelihoods.gaussian.distribution import LinearGaussian
+from .likelihoods.markov.distribution import HiddenMarkov
+from .likelihoods.markov.fit import viterbi
+from .likelihoods.nonlinear.distribution import Nonlinear
+from .likelihoods.nonlinear.step import ParticleStep
+from .runtime.results import __version__
+from .system.statespace import StateSpace
+from .workflow.checks import check_residuals
+from .workflow.comparison import compare
+from .workflow.criterion import criterion
+from .workflow.description import describe
+from .workflow.empirical_bayes import empirical_bayes
+from .workflow.many import fit_many
+from .workflow.plots import plot_components, plot_forecast, plot_residuals, plot_states
+from .workflow.sampling import sample
+from .workflow.verbs import (
     compute_log_likelihood,
     decompose,
     filter_states,

@@ -16,11 +16,11 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from .distributions.labels import data_over_time
+from .core.labels import data_over_time
 from .intake import read_count, read_regressors
-from .matrices import block_diagonal, is_symbolic, read_matrix, shape_of
-from .memory import require_states
-from .statespace import StateSpace
+from .intake.matrices import block_diagonal, is_symbolic, read_matrix, shape_of
+from .runtime.memory import require_states
+from .system.statespace import StateSpace
 
 __all__ = ["Component", "arma", "cycle", "regression", "seasonal", "trend"]
 

@@ -13,10 +13,10 @@ import xarray as xr
 from scipy import linalg
 
 from .intake import read_regressors, read_series
-from .kernels.compiler import Array
-from .matrices import is_symbolic, read_matrix
-from .results import stamped
-from .statespace import StateSpace
+from .intake.matrices import is_symbolic, read_matrix
+from .kernels.arrays import Array
+from .runtime.results import stamped
+from .system.statespace import StateSpace
 
 __all__ = ["condition", "least_squares", "recursive_least_squares"]
 

@@ -8,7 +8,7 @@ import traceback
 from importlib import import_module
 from pathlib import Path
 
-from bayes_ssm.parallel import usable_cores
+from bayes_ssm.runtime.parallel import usable_cores
 
 from .environments import ROOT
 from .table import HEADINGS, markdown

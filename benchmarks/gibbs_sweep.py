@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_ssm.kernels.square_root import complete_record
+from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.kernels.free_system.square_root import complete_record
 from bayes_ssm.models import benchmark_plant as plant
-from bayes_ssm.steps.sweeps import Parameters, Problem, prior_square
 
 from .environments import peer
 from .table import Row
@@ -21,9 +21,11 @@ def rows() -> Iterator[Row]:
     y, u = plant.simulate_record(random_seed=1)
     rng, eye = np.random.default_rng(0), np.eye(STATES + 1)
     prior = prior_square(0 * eye, eye / np.sqrt(WEIGHT), WEIGHT * eye)
-    problem = Problem.build(y[:, None], u[:, None], np.zeros(STATES), np.eye(STATES), prior, ELL)
+    problem = SweepProblem.build(
+        y[:, None], u[:, None], np.zeros(STATES), np.eye(STATES), prior, ELL
+    )
     noise_root = np.diag(np.sqrt([*plant.Q.diagonal(), plant.R.item()]))
-    truth = Parameters(np.block([[plant.A, plant.B], [plant.C, plant.D]]), noise_root)
+    truth = FreeSystem(np.block([[plant.A, plant.B], [plant.C, plant.D]]), noise_root)
     complete_record(*truth, problem.record, problem.work, np.zeros(problem.state_normals))
     smoothed = problem.work.stack[:STATES, : len(y)].T.copy()
 

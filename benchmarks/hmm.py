@@ -7,9 +7,9 @@ import xarray as xr
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.kernels.emissions import GAUSSIAN, log_emissions
-from bayes_ssm.kernels.markov import smooth_chain
-from bayes_ssm.kernels.markov_chain import simulate_chain
+from bayes_ssm.kernels.markov.chain import simulate_chain
+from bayes_ssm.kernels.markov.emissions import GAUSSIAN, log_emissions
+from bayes_ssm.kernels.markov.scaled import smooth_chain
 
 from .environments import peer
 from .table import Row

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from bayes_ssm import models
-from bayes_ssm.estimation.parameters import Parameters
+from bayes_ssm.core.parameters import Parameters
 
 from .table import duration, markdown
 from .timing import local, race

@@ -13,7 +13,7 @@ import pymc as pm
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.convergence import identified_draws
+from bayes_ssm.workflow.convergence import identified_draws
 
 from .environments import ROOT
 from .table import figure, markdown

@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 import bayes_ssm as bs
-from bayes_ssm import recursions
-from bayes_ssm.kernels.moments import SMOOTHED
+from bayes_ssm.kernels.gaussian.moments import SMOOTHED
 from bayes_ssm.models import benchmark_plant as plant
+from bayes_ssm.system import kalman
 
 from .table import duration, figure, markdown
 from .timing import Work, local, race
@@ -36,10 +36,10 @@ def table() -> str:
     y[rng.random(len(y)) < 0.05] = np.nan
     system = bs.StateSpace(plant.A, plant.C, plant.Q, plant.R, B=plant.B, D=plant.D)._system
     tasks = {
-        "likelihood": recursions.log_likelihood,
-        "and its gradient in A, B, C, Q and R": lambda *x: recursions.gradient(*x, *"ABCQR"),
-        "smoother": partial(recursions.moments, given=SMOOTHED),
-        "one state path": partial(recursions.state_draws, draws=1, rng=rng),
+        "likelihood": kalman.log_likelihood,
+        "and its gradient in A, B, C, Q and R": lambda *x: kalman.gradient(*x, *"ABCQR"),
+        "smoother": partial(kalman.moments, given=SMOOTHED),
+        "one state path": partial(kalman.state_draws, draws=1, rng=rng),
     }
     found = []
     for name, task in tasks.items():

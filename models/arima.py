@@ -16,11 +16,11 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ssm import components
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
 from bayes_ssm.intake import read_regressors
-from bayes_ssm.matrices import block_diagonal, shape_of
-from bayes_ssm.memory import require_states
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.intake.matrices import block_diagonal, shape_of
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.runtime.memory import require_states
+from bayes_ssm.system.statespace import StateSpace
 
 from ._building.declaration import (
     Declaration,

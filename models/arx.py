@@ -15,13 +15,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.arx import Law, observe_arx
-from bayes_ssm.distributions.arx_design import Design
 from bayes_ssm.intake import read_count
 from bayes_ssm.intake.closed_loop import warn_of_feedback
-from bayes_ssm.kernels.compiler import Array
-from bayes_ssm.matrices import read_matrix
-from bayes_ssm.ops.arx import Recover
+from bayes_ssm.intake.matrices import read_matrix
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.likelihoods.arx.design import LagDesign
+from bayes_ssm.likelihoods.arx.distribution import Law, observe_arx
+from bayes_ssm.likelihoods.arx.op import Recover
 
 from ._building.arx_records import read_records
 from ._building.declaration import Declaration, Priors, declare
@@ -132,7 +132,7 @@ def arx(
 
 
 def _estimated_root(
-    zoo: Declaration, structure: str, design: Design, units: Array, drifting: bool
+    zoo: Declaration, structure: str, design: LagDesign, units: Array, drifting: bool
 ) -> Variable:
     """Declare the parameters of σ²Π, and return its square root."""
     if structure not in _STRUCTURES:
@@ -204,7 +204,7 @@ def _fixed_root(value: Any, size: int) -> Array:
     return root
 
 
-def _equations(design: Design, drifting: bool) -> str:
+def _equations(design: LagDesign, drifting: bool) -> str:
     terms = [f"sum of a[i] y[t-i] over i = 1..{design.na}"] * bool(design.na)
     lags = f"{design.delay}..{design.delay + design.nb - 1}"
     terms += [f"sum of b[j] u[t-j] over j = {lags}"] * bool(design.nb)

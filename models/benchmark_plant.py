@@ -6,8 +6,8 @@ The paper does not give its plant. This one has its order, noise levels and reco
 import numpy as np
 from scipy.linalg import block_diag
 
-from bayes_ssm.kernels.compiler import Array
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.system.statespace import StateSpace
 
 POLES = ((0.9, 0.2), (0.88, 0.7), (0.85, 1.4))  # radius and angle
 A = block_diag(*(r * np.array([[np.cos(w), np.sin(w)], [-np.sin(w), np.cos(w)]]) for r, w in POLES))

@@ -15,17 +15,17 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_ssm import components
-from bayes_ssm.distributions.exponential_family import ExponentialFamily, read_known
-from bayes_ssm.distributions.feedback import Feedback
-from bayes_ssm.distributions.labels import data_over_time
-from bayes_ssm.families import find_family
-from bayes_ssm.families.base import Family
+from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import Series, read_count, refuse
+from bayes_ssm.likelihoods.exponential.distribution import ExponentialFamily, read_known
+from bayes_ssm.likelihoods.exponential.families import find_family
+from bayes_ssm.likelihoods.exponential.families.base import Family
+from bayes_ssm.likelihoods.exponential.feedback import Feedback
+from bayes_ssm.likelihoods.exponential.separation import require_mode
 
 from ._building.declaration import Priors, declare, refuse_unused_mean, require_observations, spread
-from ._building.parts import Parts
+from ._building.parts import StructuralParts
 from ._building.responses import declare_parameter, past_regressors, read_response
-from ._building.separation import require_mode
 from ._building.signals import declare_blocks, join
 
 # A large step on a log or logit scale, where the data's units only shift the level.
@@ -83,7 +83,7 @@ def dynamic_glm(
     series, categories = read_response(y, kind, _given(priors, "cutpoints"))
     known = {"trials": trials, "exposure": exposure}
     lags = _read_lags(lags, len(series))
-    parts = Parts.read(
+    parts = StructuralParts.read(
         series, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, drifting, bool(lags)
     )
     for column, empty in zip(series.columns, np.isnan(series.values).all(axis=0), strict=True):
@@ -134,7 +134,7 @@ def _read_lags(lags: Any, length: int) -> tuple[int, ...]:
     return lags
 
 
-def _has_constant(parts: Parts) -> bool:
+def _has_constant(parts: StructuralParts) -> bool:
     if parts.order or parts.X is None:
         return bool(parts.order)
     X, ones = parts.X.values, np.ones(len(parts.X))

@@ -15,9 +15,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.epidemic import QUANTITIES, Schedule, observe_epidemic
 from bayes_ssm.intake import Series
-from bayes_ssm.ops.epidemic import Landmarks
+from bayes_ssm.likelihoods.epidemic.distribution import QUANTITIES, Schedule, observe_epidemic
+from bayes_ssm.likelihoods.epidemic.op import Landmarks
 
 from ._building.declaration import Declaration, Priors, declare
 from ._building.epidemic_record import read_counts

@@ -14,8 +14,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.system.statespace import StateSpace
 
 from ._building.declaration import (
     Declaration,

@@ -14,9 +14,9 @@ import pandas as pd
 import pymc as pm
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.emissions import read_emission
-from bayes_ssm.distributions.markov import HiddenMarkov, equations
 from bayes_ssm.intake import as_pandas, read_count
+from bayes_ssm.likelihoods.markov.distribution import HiddenMarkov, equations
+from bayes_ssm.likelihoods.markov.emissions import read_emission
 
 from ._building.declaration import (
     Declaration,

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayes_ssm.distributions.labels import data_over_time
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
+from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import read_regressors
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.system.statespace import StateSpace
 
 from ._building.declaration import (
     Declaration,

@@ -19,14 +19,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from bayes_ssm.distributions.dead_time import Delays
-from bayes_ssm.distributions.mniw import MNIW, declare_pair
-from bayes_ssm.estimation.identification import Setup, scale_record, set_up
+from bayes_ssm.identification import innovation_form
+from bayes_ssm.identification.mniw import MNIW, declare_pair
+from bayes_ssm.identification.setup import Setup, scale_record, set_up
 from bayes_ssm.intake import Series, read_count
 from bayes_ssm.intake.closed_loop import warn_of_feedback
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.likelihoods.gaussian.dead_time import Delays
+from bayes_ssm.system.statespace import StateSpace
 
-from ._building import innovation_form
 from ._building.delayed_records import Delay, read_experiments
 
 _DIMS = {

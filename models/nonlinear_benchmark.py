@@ -14,8 +14,8 @@ from typing import Any
 
 import pymc as pm
 
-from bayes_ssm.distributions.nonlinear import Nonlinear
 from bayes_ssm.intake import read_row
+from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
 from bayes_ssm.particle import Model
 
 from ._building.declaration import Priors, declare, read_univariate, require_observations, spread

@@ -14,8 +14,8 @@ from typing import Any
 
 import pymc as pm
 
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.system.statespace import StateSpace
 
 from ._building.declaration import (
     Priors,

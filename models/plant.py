@@ -18,17 +18,31 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.box_jenkins import BoxJenkinsBatchRV, BoxJenkinsRV, Parts
-from bayes_ssm.distributions.labels import Labels
-from bayes_ssm.distributions.plant_priors import ENTRIES, CoefficientsRV, StructureRV, slot_names
-from bayes_ssm.identification.findings import outliers_of
-from bayes_ssm.identification.priors import Prior, default_prior, settings_for, with_terms
+from bayes_ssm.core.labels import Labels
 from bayes_ssm.intake import read_count
-from bayes_ssm.kernels import polynomials as slots
-from bayes_ssm.kernels.box_jenkins_record import record_of
-from bayes_ssm.kernels.compiler import Array, Indices
-from bayes_ssm.progress import progress
-from bayes_ssm.results import log
+from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.kernels.box_jenkins import polynomials as slots
+from bayes_ssm.kernels.box_jenkins.record import record_of
+from bayes_ssm.likelihoods.box_jenkins.distribution import (
+    BoxJenkinsBatchRV,
+    BoxJenkinsRV,
+    PlantInputs,
+)
+from bayes_ssm.likelihoods.box_jenkins.priors import (
+    ENTRIES,
+    PlantCoefficientsRV,
+    StructureRV,
+    slot_names,
+)
+from bayes_ssm.likelihoods.box_jenkins.search.findings import outliers_of
+from bayes_ssm.likelihoods.box_jenkins.search.priors import (
+    Prior,
+    default_prior,
+    settings_for,
+    with_terms,
+)
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import log
 
 from ._building.delayed_records import Delay, Experiments, read_delays
 from ._building.excited_records import read_plant_records
@@ -108,7 +122,7 @@ def plant(
         structure, coefficients = _declare_variables(model, priors, settings)
         records = pt.constant(np.where(dropped, np.nan, values).reshape(shape))
         fixed = pt.constant(settings), pt.constant(drive), pt.constant(spans)
-        parts = Parts(structure, coefficients, *fixed, records)
+        parts = PlantInputs(structure, coefficients, *fixed, records)
         family = BoxJenkinsRV if logged.is_single else BoxJenkinsBatchRV
         model.register_rv(family.rv_op(parts, labels=labels), "y", observed=records, dims=dims)
         if dropped.any():
@@ -167,7 +181,7 @@ def _declare_variables(
     form, noise, delays, mean, sd = map(np.array, zip(*map(with_terms, priors), strict=True))
     structure = StructureRV.rv_op(form, noise, delays)
     structure = model.register_rv(structure, "structure", dims=("output", "entry"))
-    coefficients = CoefficientsRV()(
+    coefficients = PlantCoefficientsRV()(
         mean, sd, rng=pt.random.shared_rng(seed=None), return_next_rng=True
     )[1]
     coefficients = model.register_rv(coefficients, "coefficients", dims=("output", "slot"))

@@ -16,13 +16,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.batches import Batch, read_batch
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
 from bayes_ssm.intake import Series
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.intake.batches import Batch, read_batch
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.system.statespace import StateSpace
 
 from ._building.declaration import Declaration, Priors, declare, require_observations, spread
-from ._building.parts import Parts
+from ._building.parts import StructuralParts
 
 _POOLING = "Each series s has its own states, and sigma[s] = sigma_typical exp(sigma_spread z[s])."
 
@@ -59,7 +59,9 @@ def pooled_structural(
         raise ValueError(f"each series of y must have one column, not {list(batch.first.columns)}")
     seen = np.where(np.isnan(batch.padded()).all(axis=0), np.nan, 0.0)
     whole = Series(seen, batch.index, batch.first.columns, True, batch.first.is_indexed)
-    parts = Parts.read(whole, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, False)
+    parts = StructuralParts.read(
+        whole, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, False
+    )
     scale = _typical_step(batch, min(parts.order, 1))
     equations = f"{parts.equations('y[t]', 'sigma_obs e[t]')}\n{_POOLING}"
     with declare(equations, priors, series=list(batch.members)) as zoo:

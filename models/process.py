@@ -19,13 +19,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.labels import data_over_time
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
-from bayes_ssm.identification.rough_process import Form, RoughProcess, rough_process
+from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import Series, read_count
-from bayes_ssm.ops.lag_response import LagResponse
-from bayes_ssm.results import log
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.likelihoods.gaussian.lag_response import LagResponse
+from bayes_ssm.likelihoods.gaussian.rough_process import Form, RoughProcess, rough_process
+from bayes_ssm.runtime.results import log
+from bayes_ssm.system.statespace import StateSpace
 
 from ._building.declaration import Declaration, Priors, declare
 from ._building.excited_records import read_plant_records

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
 
 from ._building.declaration import (
     Priors,
@@ -24,7 +24,7 @@ from ._building.declaration import (
     require_observations,
     spread,
 )
-from ._building.parts import Parts
+from ._building.parts import StructuralParts
 
 
 def structural(
@@ -75,7 +75,7 @@ def structural(
         ``cycle_damping``, ``ar``, ``ma``, ``sigma_ar`` and ``sigma_beta``.
     """
     series = read_univariate(y)
-    parts = Parts.read(
+    parts = StructuralParts.read(
         series, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, drifting
     )
     require_observations(series, 2)

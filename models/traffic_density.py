@@ -13,7 +13,7 @@ from typing import Any
 import pymc as pm
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.nonlinear import Nonlinear
+from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
 from bayes_ssm.traffic.densities import DENSITIES
 from bayes_ssm.traffic.flow import read_positive
 from bayes_ssm.traffic.road import Road

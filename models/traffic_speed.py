@@ -17,8 +17,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.nonlinear import Nonlinear
 from bayes_ssm.intake import Series, read_regressors
+from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
 from bayes_ssm.particle.mixture_parts import read_probabilities
 from bayes_ssm.traffic.speed_filter import REGIMES, SpeedEstimator
 

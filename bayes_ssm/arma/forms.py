@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..kernels.compiler import Array
-from ..matrices import time_lengths
-from ..results import log
-from ..statespace import StateSpace
+from bayes_ssm.intake.matrices import time_lengths
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.results import log
+from bayes_ssm.system.statespace import StateSpace
+
 from .process import ROUNDING, Process, psi_weights, read_stationary
 
 

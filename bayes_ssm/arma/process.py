@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..intake import read_count
-from ..kernels.compiler import Array
-from ..matrices import is_symbolic, read_matrix
+from bayes_ssm.intake import read_count
+from bayes_ssm.intake.matrices import is_symbolic, read_matrix
+from bayes_ssm.kernels.arrays import Array
 
 ROUNDING = 1e-12  # relative to the leading 1 of a lag polynomial
 

@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 from scipy import linalg
 
-from ..intake import as_pandas, read_count, read_series
-from ..kernels.compiler import Array
-from ..results import log
+from bayes_ssm.intake import as_pandas, read_count, read_series
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.results import log
+
 from .process import Process, is_stationary
 
 _TRENDS = {None: "n", "constant": "c", "linear": "ct"}

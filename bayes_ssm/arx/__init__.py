@@ -8,9 +8,9 @@ past outputs and then past inputs. Equation numbers are the paper's::
     bs.arx.posterior(y, u, na=2, nb=2, prior_cov=prior_cov)
 """
 
-from .batch import least_squares, marginal, posterior, risk
 from .filters import backward_filter, forward_backward, forward_filter
 from .prior import estimate_prior, recover_prior
+from .whole_record import least_squares, marginal, posterior, risk
 
 __all__ = [
     "backward_filter",

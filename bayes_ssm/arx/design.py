@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..intake import read_count, read_regressors, read_series
-from ..kernels.compiler import Array
-from ..lags import lag_matrix, longest_lag
-from ..matrices import read_matrix
-from ..results import stamped
+from bayes_ssm.intake import read_count, read_regressors, read_series
+from bayes_ssm.intake.lags import lag_matrix, longest_lag
+from bayes_ssm.intake.matrices import read_matrix
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.results import stamped
 
 EPSILON = float(np.finfo(float).eps)
 VECTOR, MATRIX = ("coefficient",), ("coefficient", "coefficient_aux")

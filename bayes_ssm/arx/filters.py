@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..kernels.compiler import Array
-from ..kernels.recursive_regression import update_rows
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.arx.recursive_regression import update_rows
+
 from .design import MATRIX, VECTOR, Design, read_design
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import minimize_scalar
 
-from ..results import CONVERGED, log
+from bayes_ssm.runtime.results import CONVERGED, log
+
 from .design import EPSILON, MATRIX, read_design, read_positive
 
 

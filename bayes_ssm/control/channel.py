@@ -5,8 +5,9 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import xarray as xr
 
-from ..kernels.compiler import Indices
-from ..progress import progress
+from bayes_ssm.kernels.arrays import Indices
+from bayes_ssm.runtime.progress import progress
+
 from .factors import Factors, factorize
 from .plant import Plant
 from .realisation import Matrices

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
 
 if TYPE_CHECKING:
     from control import TransferFunction

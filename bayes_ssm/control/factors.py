@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.compiler import Array, Indices, Mask
-from ..kernels.crossings import ROUNDING
-from ..kernels.zero_dynamics import reduce_to_zeros
-from ..parallel import in_slices
+from bayes_ssm.kernels.arrays import Array, Indices, Mask
+from bayes_ssm.kernels.control.crossings import ROUNDING
+from bayes_ssm.kernels.control.zero_dynamics import reduce_to_zeros
+from bayes_ssm.runtime.parallel import in_slices
 
 type Complex = NDArray[np.complex128]
 

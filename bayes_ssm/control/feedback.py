@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.compiler import Mask
-from ..kernels.crossings import ROUNDING
+from bayes_ssm.kernels.arrays import Mask
+from bayes_ssm.kernels.control.crossings import ROUNDING
+
 from .factors import eigenvalues
 from .fixed import System, controller_matrices
 from .plant import Plant

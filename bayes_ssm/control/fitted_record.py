@@ -4,12 +4,12 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.traversal import ancestors
 
-from ..distributions.arx import ARXRV
-from ..distributions.batch import BatchRV
-from ..distributions.dead_time import dead_times, logged_inputs
-from ..distributions.linear_gaussian import LinearGaussianRV
-from ..graph import NUMPY, observed_values
-from ..intake.closed_loop import warn_of_feedback
+from bayes_ssm.core.graph import NUMPY, observed_values
+from bayes_ssm.intake.closed_loop import warn_of_feedback
+from bayes_ssm.likelihoods.arx.distribution import ARXRV
+from bayes_ssm.likelihoods.gaussian.batch_distribution import BatchRV
+from bayes_ssm.likelihoods.gaussian.dead_time import dead_times, logged_inputs
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussianRV
 
 
 def warn_if_unexcited(model: pm.Model) -> None:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
+
 from .factors import Factors, factorize, polynomial_roots
 from .realisation import Matrices, companion_form, from_entries, tustin
 

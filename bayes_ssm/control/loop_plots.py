@@ -8,9 +8,10 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..canvas import Probabilities, as_text, fill_bands, read_axes, read_levels
-from ..kernels.compiler import Array
-from ..kernels.sensitivity import PLAIN
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.control.sensitivity import PLAIN
+from bayes_ssm.runtime.canvas import Probabilities, as_text, fill_bands, read_axes, read_levels
+
 from .channel import Channel, Draws, channel_factors, channel_matrices
 from .controllers import real_number
 from .factors import Factors

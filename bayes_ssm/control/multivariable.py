@@ -4,7 +4,8 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import matrix_balance, schur
 
-from ..kernels.matrix_peaks import matrix_peak
+from bayes_ssm.kernels.control.matrix_peaks import matrix_peak
+
 from .channel import in_batches
 from .feedback import close_loop, multivariable_controller
 from .fixed import System

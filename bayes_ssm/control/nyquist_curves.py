@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.allowed_gains import find_allowed_gains, sample_curve
-from ..kernels.compiler import Array, Indices, Mask
-from ..parallel import in_slices
+from bayes_ssm.kernels.arrays import Array, Indices, Mask
+from bayes_ssm.kernels.control.allowed_gains import find_allowed_gains, sample_curve
+from bayes_ssm.runtime.parallel import in_slices
+
 from .controllers import DERIVATIVE_FILTER
 from .factors import Complex, Factors
 

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from ..kernels.closed_loop import absolute_areas
-from ..kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.control.closed_loop import absolute_areas
+
 from .controllers import sampled_pid
 from .factors import Factors
 from .feedback import close_loop
@@ -25,7 +26,7 @@ _SHORTEST = 0.02  # for ti, nearly a pure integrator; for td, nearly no derivati
 _FAILED = 1e4  # above the logarithm of any error
 
 
-class Candidate(NamedTuple):
+class Trial(NamedTuple):
     """A controller with its mean integrated absolute error; NaN and inf if no gain will do."""
 
     kp: float
@@ -40,7 +41,7 @@ class Candidate(NamedTuple):
         return np.log(self.error) if self.error < np.inf else _FAILED - self.share
 
 
-class Search:
+class PIDSearch:
     """The search on one set of draws, which come in random order."""
 
     def __init__(
@@ -61,8 +62,8 @@ class Search:
         sizes = np.hypot(self.curves.points[:, 1], self.curves.points[:, 2])
         self.boundless_gain = 1e6 / sizes.min() if len(sizes) else np.inf
 
-    def best(self, limits: Limits) -> Candidate:
-        """Search all times, and more finely if at first no controller keeps the limits."""
+    def best(self, limits: Limits) -> Trial:
+        """PIDSearch all times, and more finely if at first no controller keeps the limits."""
         for per_decade in (5, 12):
             leaders = self._on_grid(limits, per_decade)
             tried = [self._candidate(self.curves, one.ti, one.td, limits) for one in leaders]
@@ -71,7 +72,7 @@ class Search:
                 break
         return found
 
-    def near(self, start: Candidate, limits: Limits, reach: float = 0.1) -> Candidate:
+    def near(self, start: Trial, limits: Limits, reach: float = 0.1) -> Trial:
         """Search from a candidate's times, at first by steps of ``reach`` in their logarithms."""
         tried = []
 
@@ -87,7 +88,7 @@ class Search:
         minimize(cost, first, method="Nelder-Mead", options=options)
         return min(tried, key=lambda one: one.cost)
 
-    def _on_grid(self, limits: Limits, per_decade: int) -> list[Candidate]:
+    def _on_grid(self, limits: Limits, per_decade: int) -> list[Trial]:
         """Return the few best points of a grid of times."""
 
         def times(shortest: float, longest: float) -> Array:
@@ -105,7 +106,7 @@ class Search:
                     points.append((ti / gain if gain > 0 else np.inf, -share, ti, td))
             self.advance()
         # The signed error ti / kp is a floor under the absolute one, and spares most simulations.
-        leaders: list[Candidate] = []
+        leaders: list[Trial] = []
         for floor, _, ti, td in sorted(points)[:100]:
             if len(leaders) >= 6 and floor >= min(one.error for one in leaders):
                 break
@@ -115,17 +116,17 @@ class Search:
     def _bounded(self, limits: Limits) -> Limits:
         return limits._replace(max_gain=min(limits.max_gain, self.boundless_gain))
 
-    def _candidate(self, curves: Curves, ti: float, td: float, limits: Limits) -> Candidate:
+    def _candidate(self, curves: Curves, ti: float, td: float, limits: Limits) -> Trial:
         """Choose the gain for these times. It is the highest allowed, unless that rings."""
         self.advance()
         gains = curves.gains(float(ti), float(td), limits)
         gain, share = gains.highest(self._bounded(limits))
-        best = Candidate(np.nan, ti, td, np.inf, share)
+        best = Trial(np.nan, ti, td, np.inf, share)
         while ti / gain < best.error and gains.allow(gain).mean() >= limits.share:
             error = self._load_error(gains, gain, ti, td)
             if not error < best.error:
                 break
-            best, gain = Candidate(self.sign * gain, ti, td, error, share), 0.85 * gain
+            best, gain = Trial(self.sign * gain, ti, td, error, share), 0.85 * gain
         return best
 
     def _load_error(self, gains: Gains, gain: float, ti: float, td: float) -> float:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..graph import plant_draws
-from ..kernels.compiler import Array
-from ..memory import FEWER_DRAWS, require_memory
-from ..results import stamped
+from bayes_ssm.core.graph import plant_draws
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.memory import FEWER_DRAWS, require_memory
+from bayes_ssm.runtime.results import stamped
+
 from .fitted_record import warn_if_unexcited
 
 _AXES = {

@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..canvas import as_text, fill_bands, read_axes, read_levels
+from bayes_ssm.runtime.canvas import as_text, fill_bands, read_axes, read_levels
+
 from .factors import factorize
 from .fixed import fixed_system
 from .plant import read_plant

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..kernels.compiler import Array, Indices
+from bayes_ssm.kernels.arrays import Array, Indices
 
 # A direction that is this small beside the others is taken for rounding error.
 _RANK = 1e-12

@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from ..kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
+
 from .factors import Complex, Factors, factorize, poles_of
 from .plant import Plant, read_plant
 

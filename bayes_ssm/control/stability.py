@@ -6,11 +6,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..kernels.compiler import Array, Mask
-from ..kernels.crossings import GAIN, PHASE, find_crossings
-from ..kernels.sensitivity import BALANCED, PLAIN, TURNS, find_peaks
-from ..parallel import in_slices
-from ..results import stamped
+from bayes_ssm.kernels.arrays import Array, Mask
+from bayes_ssm.kernels.control.crossings import GAIN, PHASE, find_crossings
+from bayes_ssm.kernels.control.sensitivity import BALANCED, PLAIN, TURNS, find_peaks
+from bayes_ssm.runtime.parallel import in_slices
+from bayes_ssm.runtime.results import stamped
+
 from .channel import Channel, Draws, channel_factors, channel_matrices, in_batches
 from .factors import Factors
 from .feedback import close_loop

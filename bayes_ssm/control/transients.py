@@ -6,9 +6,16 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ..kernels.closed_loop import HIGHEST, LOWEST, SETTLING, measure_steps, simulate_steps
-from ..kernels.compiler import Array, Indices
-from ..parallel import in_slices
+from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.kernels.control.closed_loop import (
+    HIGHEST,
+    LOWEST,
+    SETTLING,
+    measure_steps,
+    simulate_steps,
+)
+from bayes_ssm.runtime.parallel import in_slices
+
 from .channel import Channel, Draws, channel_factors, channel_matrices, in_batches
 from .feedback import close_loop, multivariable_controller
 from .fixed import System, fixed_controller, is_multivariable

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 import pymc as pm
 
-from ..kernels.compiler import Indices, Mask
-from ..progress import progress
+from bayes_ssm.kernels.arrays import Indices, Mask
+from bayes_ssm.runtime.progress import progress
+
 from .channel import Channel, Draws, channel_factors, channel_matrices
 from .controllers import real_number, sampled_pid
 from .factors import Factors
 from .fixed import fixed_controller
 from .nyquist_curves import Limits
-from .pid_search import Candidate, Search
+from .pid_search import PIDSearch, Trial
 from .plant import read_plant
 from .realisation import Matrices
 from .stability import stack_margins
@@ -95,7 +96,7 @@ def tune(
     factors, searched = channel_factors(plants), _searched_draws(*plant.A.shape[:2])
     held_out = ~np.isin(np.arange(plant.size), searched)
     with progress("Tuning", None) as advance:
-        search = Search(
+        search = PIDSearch(
             plants.take(searched), factors.take(searched), kind.lower() == "pid", advance
         )
         found, share = _first_to_pass(search, plants, factors, held_out, demands)
@@ -129,8 +130,8 @@ def _searched_draws(size: int, states: int) -> Indices:
 
 
 def _first_to_pass(
-    search: Search, plants: Matrices, factors: Factors, held_out: Mask, demands: _Demands
-) -> tuple[Candidate, float]:
+    search: PIDSearch, plants: Matrices, factors: Factors, held_out: Mask, demands: _Demands
+) -> tuple[Trial, float]:
     """Try ever more cautious controllers until one passes; return it and its held-out share."""
     asked, lead = demands.probability, np.pi / 2
     standard_error = np.sqrt(asked * (1 - asked) / np.sum(~held_out))
@@ -159,7 +160,7 @@ def _first_to_pass(
 
 
 def _check(
-    found: Candidate, plants: Matrices, factors: Factors, demands: _Demands
+    found: Trial, plants: Matrices, factors: Factors, demands: _Demands
 ) -> tuple[Mask, Mask]:
     """Say which draws meet the margins exactly, and which fail only by a negative phase margin."""
     fixed = fixed_controller(sampled_pid(found.kp, found.ti, found.td, 1.0), 1.0)
@@ -169,7 +170,7 @@ def _check(
     return damped & (phase >= demands.phase_margin), damped & (phase <= -demands.phase_margin)
 
 
-def _refusal(search: Search, demands: _Demands, searched: float, checked: float | None) -> str:
+def _refusal(search: PIDSearch, demands: _Demands, searched: float, checked: float | None) -> str:
     reached = f"The most that any reached was {searched:.1%}"
     if checked is not None:
         reached = f"Some did so in the search, but reached at most {checked:.1%} in the check"

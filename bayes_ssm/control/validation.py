@@ -10,14 +10,15 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from ..batches import is_batch
-from ..graph import posterior_of
-from ..intake import Series, as_pandas, read_count, read_regressors, read_series
-from ..kernels.compiler import Array
-from ..memory import FEWER_DRAWS, require_memory
-from ..parallel import for_each
-from ..progress import progress
-from ..results import stamped
+from bayes_ssm.core.graph import posterior_of
+from bayes_ssm.intake import Series, as_pandas, read_count, read_regressors, read_series
+from bayes_ssm.intake.batches import is_batch
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.memory import FEWER_DRAWS, require_memory
+from bayes_ssm.runtime.parallel import for_each
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import stamped
+
 from .fitted_record import warn_if_unexcited
 from .validation_predictions import predict, rescaled, simulate
 from .validation_systems import NoisySystem, system_draws

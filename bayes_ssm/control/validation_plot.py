@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from ..canvas import (
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.canvas import (
     Probabilities,
     as_text,
     fill_bands,
@@ -18,7 +19,6 @@ from ..canvas import (
     read_axes,
     read_levels,
 )
-from ..kernels.compiler import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,16 +7,16 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph import Apply, Variable
 
-from ..distributions.arx import ARXRV
-from ..distributions.batch import BatchRV
-from ..distributions.box_jenkins import BoxJenkinsRV
-from ..distributions.dead_time import dead_times, with_dead_time
-from ..distributions.labels import Labels
-from ..distributions.linear_gaussian import LinearGaussianRV
-from ..graph import box_jenkins_system, find_variable, observation, stack_draws
-from ..kernels.compiler import Array
-from ..matrices import shape_of
-from ..ops.lag_response import lag_node
+from bayes_ssm.core.graph import box_jenkins_system, find_variable, observation, stack_draws
+from bayes_ssm.core.labels import Labels
+from bayes_ssm.intake.matrices import shape_of
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.likelihoods.arx.distribution import ARXRV
+from bayes_ssm.likelihoods.box_jenkins.distribution import BoxJenkinsRV
+from bayes_ssm.likelihoods.gaussian.batch_distribution import BatchRV
+from bayes_ssm.likelihoods.gaussian.dead_time import dead_times, with_dead_time
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussianRV
+from bayes_ssm.likelihoods.gaussian.lag_response import lag_node
 
 
 class NoisySystem(NamedTuple):

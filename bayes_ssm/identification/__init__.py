@@ -1,1 +1,1 @@
-"""Find the structure of a plant from a record: priors, starts, the search, and what it leaves."""
+"""Linear systems with conjugate priors: their distributions, starts, EM and the Gibbs step."""

@@ -6,7 +6,7 @@ Every function here takes a record whose columns are scaled to about one.
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from bayes_ssm.kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
 
 # Variances below this share of the (unit) variance of a column count as nothing.
 NEGLIGIBLE = 1e-10

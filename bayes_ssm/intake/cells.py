@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
 
 _GAPS = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"}
 _FLAGS = {"true": 1.0, "false": 0.0}

@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from ..kernels.compiler import Array, Mask
+from bayes_ssm.kernels.arrays import Array, Mask
+
 from .excitation import diagnose_record, no_excitation_message
 
 # A warning points at the first line outside these folders, which is the user's call. The zoo lies

@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.linalg import lstsq
 from scipy.special import fdtrc
 
-from ..kernels.compiler import Array, Indices, Mask
+from bayes_ssm.kernels.arrays import Array, Indices, Mask
 
 # The memories, in samples, that a control law is tried with.
 _MEMORIES = (1, 2, 4, 8, 20)

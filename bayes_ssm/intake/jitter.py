@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from ..results import log
+from bayes_ssm.runtime.results import log
+
 from .spacing import find_spacing
 
 # An interval may miss a whole number of steps by this share of one.

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..kernels.compiler import Array
-from ..results import log
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.results import log
+
 from .cells import as_floats
 from .containers import as_pandas
 from .dates import read_times

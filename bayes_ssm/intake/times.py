@@ -5,7 +5,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..results import log
+from bayes_ssm.runtime.results import log
+
 from .dates import are_row_numbers
 from .spacing import Spacing, find_spacing, named_frequency
 

@@ -1,15 +1,16 @@
 """Particle filters, online learning, and their exact and moment-based references."""
 
-from .batch import filter, sample_paths, simulate
+from bayes_ssm.likelihoods.nonlinear.filtering.estimator import Estimator
+from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
+
 from .cloud import CollapseWarning
-from .estimator import Estimator
 from .extended import extended_kalman_filter
 from .grid import grid_filter
 from .kalman import KalmanFilter
 from .learning import LiuWest, SufficientStatistics
 from .mixture import MixtureFilter, mixture_filter
-from .model import Model
 from .streaming import Filter
+from .whole_record import filter, sample_paths, simulate
 
 __all__ = [
     "CollapseWarning",

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ..intake import read_count
-from ..kernels.compiler import Array, Indices
-from ..kernels.weights import SCHEMES, resample, reweight
-from ..memory import require_particles
-from ..statespace import RandomSeed
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import read_count
+from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.kernels.particle.weights import SCHEMES, resample, reweight
+from bayes_ssm.runtime.memory import require_particles
 
 
 class CollapseWarning(RuntimeWarning):

@@ -7,10 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import cho_factor, cho_solve
 
-from ..intake import read_row, read_series
-from ..kernels.compiler import Array
-from ..progress import progress
-from ..results import stamped
+from bayes_ssm.intake import read_row, read_series
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import stamped
 
 type Mean = Callable[[Any, int], Any]
 

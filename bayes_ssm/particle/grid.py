@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..intake import read_regressors, read_series
-from ..kernels.compiler import Array
-from ..memory import require_memory
-from ..progress import progress
-from ..results import log, stamped
-from ..statespace import StateSpace
+from bayes_ssm.intake import read_regressors, read_series
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
+from bayes_ssm.runtime.memory import require_memory
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import log, stamped
+from bayes_ssm.system.statespace import StateSpace
+
 from .linear import dynamics_of
-from .model import Model
 
 _TOLERANCE = 1e-4  # of probability, in one step
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import recursions
-from ..intake import read_row
-from ..kernels.compiler import Array
-from ..kernels.moments import FILTERED
-from ..kernels.system import System
-from ..statespace import StateSpace
+from bayes_ssm.intake import read_row
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.gaussian.moments import FILTERED
+from bayes_ssm.kernels.gaussian.system import System
+from bayes_ssm.system import kalman
+from bayes_ssm.system.statespace import StateSpace
 
 
 class KalmanFilter:
@@ -46,12 +46,12 @@ class KalmanFilter:
         system = System._make([*matrices, *self._start[9:]])
         y, u = (np.array([*rows, rows[-1]]) for rows in zip(*pending, strict=True))
         y[-1] = np.nan
-        now = recursions.moments(system, u, y, FILTERED, covariances=True, last=2)
+        now = kalman.moments(system, u, y, FILTERED, covariances=True, last=2)
         self._mean, self._cov = now.mean[0], now.cov[0]
-        self.log_likelihood = self._settled + recursions.log_likelihood(system, u, y)
+        self.log_likelihood = self._settled + kalman.log_likelihood(system, u, y)
         self._pending, self.steps = pending, self.steps + 1
         if np.isfinite(now.variance[1]).all():
-            self._start = recursions.window(system, 0, 1, now.mean[1], now.cov[1])
+            self._start = kalman.window(system, 0, 1, now.mean[1], now.cov[1])
             self._pending, self._settled = [], self.log_likelihood
         return self
 

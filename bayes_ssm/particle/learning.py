@@ -11,10 +11,10 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.distributions.transforms import _default_transform
 
-from ..kernels.compiler import Array, Indices
-from .compiled import jit, jit_checked, put
-from .dynamics import Dynamics
-from .model import Function
+from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.likelihoods.nonlinear.filtering.compiled import jit, jit_checked, put
+from bayes_ssm.likelihoods.nonlinear.filtering.dynamics import Dynamics
+from bayes_ssm.likelihoods.nonlinear.filtering.model import Function
 
 
 @dataclass(frozen=True)

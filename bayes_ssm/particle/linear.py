@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .. import recursions
-from ..kernels.compiler import Array
-from ..kernels.start import first_state
-from ..kernels.system import System
-from ..statespace import StateSpace
-from .dynamics import Dynamics
-from .model import Model
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.gaussian.start import first_state
+from bayes_ssm.kernels.gaussian.system import System
+from bayes_ssm.likelihoods.nonlinear.filtering.dynamics import Dynamics
+from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
+from bayes_ssm.system import kalman
+from bayes_ssm.system.statespace import StateSpace
 
 
 def _draw(rng: np.random.Generator, means: Array, cov: Array) -> Array:
@@ -42,7 +42,7 @@ class LinearDynamics(Dynamics):
         if system.diffuse.any():
             raise ValueError("particles cannot start diffuse: give initial_mean and initial_cov")
         mean, cov, valid = first_state(system)
-        recursions.require_density(0.0 if valid else -np.inf, system)
+        kalman.require_density(0.0 if valid else -np.inf, system)
         self.size = n = len(system.mean)
         self.state_names = (*(model.state_names or range(n)),)
         self.learned, self._first = np.ones((1, 0)), (mean[0, :n], cov[:, :n])

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..intake import Series, read_row, read_series
-from ..kernels.compiler import Array
-from ..kernels.mixture import branch, pick_each
-from ..memory import require_particles
-from ..statespace import RandomSeed, StateSpace
-from .batch import run, summarise
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import Series, read_row, read_series
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.particle.mixture import branch, pick_each
+from bayes_ssm.runtime.memory import require_particles
+from bayes_ssm.system.statespace import StateSpace
+
 from .cloud import Cloud
 from .mixture_parts import Regimes, mixture_quantile, read_probabilities, read_transition
+from .whole_record import run, summarise
 
 
 class MixtureFilter(Cloud):

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .. import recursions
-from ..kernels.compiler import Array
-from ..kernels.start import first_state
-from ..matrices import read_matrix
-from ..statespace import StateSpace
+from bayes_ssm.intake.matrices import read_matrix
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.gaussian.start import first_state
+from bayes_ssm.system import kalman
+from bayes_ssm.system.statespace import StateSpace
 
 
 def read_probabilities(value: Any, argument: str, shape: tuple[int, ...]) -> Array:
@@ -55,7 +55,7 @@ class Regimes:
             if system.S.any():
                 raise ValueError(f"{which} has S, but a switch may fall between e[t] and v[t]")
             mean, cov, valid = first_state(system)
-            recursions.require_density(0.0 if valid else -np.inf, system)
+            kalman.require_density(0.0 if valid else -np.inf, system)
             means.append(mean[0, : sizes[0]])
             covs.append(cov[:, : sizes[0]])
         lengths = {len(matrix) for system in systems for matrix in system[:9]} - {1}

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..intake import read_row
-from ..kernels.compiler import Array, Indices
-from ..memory import require_particles
-from ..statespace import RandomSeed, StateSpace
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import read_row
+from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.likelihoods.nonlinear.filtering.model import METHODS, Model
+from bayes_ssm.runtime.memory import require_particles
+from bayes_ssm.system.statespace import StateSpace
+
 from .cloud import Cloud
 from .learning import Learner, LiuWest, SufficientStatistics
 from .linear import dynamics_of
-from .model import Model
-
-METHODS = ("bootstrap", "adapted")
 
 
 class Filter(Cloud):

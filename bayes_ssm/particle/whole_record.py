@@ -1,103 +1,201 @@
-"""Compiled loops over a whole record, for methods that filter it thousands of times."""
+"""Run a particle filter over a whole record, and draw paths of the states."""
 
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from ..kernels.compiler import Array, Indices
-from ..kernels.weights import SCHEMES, resample, reweight
-from .compiled import Loops, jit, jit_checked
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import Series, read_count, read_regressors, read_series
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
+from bayes_ssm.runtime.memory import require_memory, require_particles
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import log, stamped
+from bayes_ssm.system.statespace import StateSpace
 
-_SYSTEMATIC = SCHEMES.index("systematic")
-
-
-@jit
-def _select(
-    before: Array, now: Array, parents: Indices, weights: Array, logs: Array, uniform: float
-) -> None:
-    """Copy the particles to ``before``: resampled, unless ``uniform`` is negative."""
-    count = len(weights)
-    if uniform >= 0:
-        resample(parents, weights, np.full(1, uniform), _SYSTEMATIC)
-        equal = -np.log(count)
-        for i in range(count):
-            weights[i], logs[i] = 1 / count, equal
-    else:
-        for i in range(count):
-            parents[i] = i
-    for i in range(count):
-        for j in range(now.shape[1]):
-            before[i, j] = now[parents[i], j]
+from .cloud import Cloud
+from .linear import LinearDynamics, dynamics_of
+from .streaming import Filter
 
 
-@lru_cache(maxsize=64)
-def forward_pass(moving: Loops, weighing: Loops, adapted: bool) -> Any:
-    """Return a function that does what ``Filter`` does by default, with the same random numbers.
+def run(running: Any, series: Series, u: Any, progressbar: bool) -> Iterator[None]:
+    """Feed a record to a filter, and yield after each time."""
+    inputs = None if u is None else read_regressors(u, "u", like=series).values
+    with progress("Filtering", len(series), progressbar) as advance:
+        for t, label in enumerate(series.index):
+            running._step(series.values[t], None if inputs is None else inputs[t], label)
+            advance()
+            yield
 
-    It fills ``terms`` with log p(y[t] | earlier y), and stops at one that is -inf. ``clouds``,
-    ``weights`` and ``parents`` have a row for each time, or a single row that keeps the last.
+
+def summarise(
+    running: Cloud,
+    steps: Iterator[None],
+    coords: Mapping[str, Any],
+    extra: Mapping[str, tuple[tuple[str, ...], Callable[[], Any]]],
+) -> xr.Dataset:
+    """Record the mean, the sd, the ESS, the likelihood so far and ``extra`` after each step."""
+    wanted = {
+        "state_mean": (("state",), running.mean),
+        "state_sd": (("state",), running.sd),
+        "ess": ((), lambda: running.ess),
+        "cumulative_log_likelihood": ((), lambda: running.log_likelihood),
+        **extra,
+    }
+    found = defaultdict(list)
+    for _ in steps:
+        for name, (_, measure) in wanted.items():
+            found[name].append(measure())
+    result = xr.Dataset(
+        {name: (("time", *wanted[name][0]), np.array(found[name])) for name in wanted}, coords
+    )
+    collapse = running.collapsed_at
+    status = "ok" if collapse is None else f"the weights collapsed at step {collapse}"
+    return stamped(result.assign_attrs(log_likelihood=running.log_likelihood, status=status))
+
+
+def filter(
+    model: Model | StateSpace,
+    y: Any,
+    u: Any = None,
+    *,
+    particles: int = 1000,
+    quantiles: Sequence[float] = (),
+    modes: bool = False,
+    progressbar: bool = True,
+    **options: Any,
+) -> xr.Dataset:
+    """Filter a record, exactly as feeding it to a ``Filter`` with these ``options`` would.
+
+    Returns
+    -------
+    Dataset
+        Over ``time``: ``state_mean``, ``state_sd``, ``ess`` and ``cumulative_log_likelihood``;
+        ``state_quantile`` if ``quantiles`` are given; ``state_map`` and ``state_robust_mean`` with
+        ``modes``; ``parameter_mean``, ``parameter_sd`` and ``parameter_quantile`` when learning.
+        ``attrs`` holds ``log_likelihood`` and ``status``.
     """
-    initial, transition, observation = moving.initial, moving.transition, weighing.observation
-    predictive, conditional = weighing.predictive, weighing.conditional
+    if np.ndim(quantiles) != 1 or not all(0 <= q <= 1 for q in quantiles):
+        raise ValueError(f"quantiles must be a sequence of numbers from 0 to 1, not {quantiles!r}")
+    series, running = read_series(y, "y"), Filter(model, particles, **options)
+    coords: dict[str, Any] = {
+        "time": series.index.rename("time"),
+        "state": list(running._dynamics.state_names),
+    }
+    extra: dict[str, tuple[tuple[str, ...], Callable[[], Any]]] = {}
 
-    def run(
-        terms: Array, clouds: Array, weights: Array, parents: Indices, rng: Any, y: Array, p: Any
-    ) -> None:
-        count, last = clouds.shape[1], len(clouds) - 1
-        before, increments = np.empty(clouds.shape[1:]), np.empty(count)
-        shares, logs = np.full(count, 1 / count), np.full(count, -np.log(count))
-        ess = float(count)
-        for t in range(len(y)):
-            row, seen = min(t, last), False
-            for value in y[t]:
-                seen = seen or value == value
-            ahead = adapted and seen and t > 0
-            if t == 0:
-                initial(clouds[0], rng, p)
-            else:
-                old = clouds[min(t - 1, last)]
-                if adapted:  # noqa: SIM102  (numba drops a branch on a constant before typing it)
-                    if ahead:
-                        predictive(increments, y[t], old, t, p)
-                        terms[t], ess = reweight(logs, shares, increments)
-                uniform = -1.0
-                if ess < count / 2:
-                    uniform, ess = rng.random(), float(count)
-                _select(before, old, parents[row], shares, logs, uniform)
-                if adapted:  # noqa: SIM102
-                    if ahead:
-                        conditional(clouds[row], rng, y[t], before, t, p)
-                if not ahead:
-                    transition(clouds[row], rng, before, t, p)
-            if seen and not ahead:
-                observation(increments, y[t], clouds[row], t, p)
-                terms[t], ess = reweight(logs, shares, increments)
-            if terms[t] == -np.inf:
-                return
-            if last or t == len(y) - 1:
-                for i in range(count):
-                    weights[row, i] = shares[i]
+    def learned() -> Cloud:
+        view = Cloud.__new__(Cloud)
+        view.particles, view.weights = running._learner.values, running.weights
+        return view
 
-    return jit(run)
+    if len(quantiles):
+        coords["quantile"] = list(quantiles)
+        extra["state_quantile"] = ("quantile", "state"), lambda: running.quantile(quantiles)
+    if modes:
+        extra["state_map"] = ("state",), running.map
+        extra["state_robust_mean"] = ("state",), running.robust_mean
+    if running.parameters:
+        coords["parameter"] = list(running.parameters)
+        extra["parameter_mean"] = ("parameter",), lambda: learned().mean()
+        extra["parameter_sd"] = ("parameter",), lambda: learned().sd()
+        if len(quantiles):
+            extra["parameter_quantile"] = (
+                ("quantile", "parameter"),
+                lambda: learned().quantile(quantiles),
+            )
+    return summarise(running, run(running, series, u, progressbar), coords, extra)
 
 
-@lru_cache(maxsize=64)
-def backward_moves(moving: Loops, transition_density: Any) -> Any:
-    """Return a function that offers each path another parent, by a Metropolis step.
+def sample_paths(
+    model: Model | StateSpace,
+    y: Any,
+    u: Any = None,
+    *,
+    draws: int = 100,
+    particles: int = 1000,
+    progressbar: bool = True,
+    **options: Any,
+) -> xr.DataArray:
+    """Return paths (draw, time, state) given all of ``y``, by backward sampling.
 
-    That is backward sampling at a cost linear in the particles (Bunch and Godsill 2013).
+    That needs the model's ``transition_density``. Without one the paths follow the particles'
+    ancestry, and share their early parts. ``options`` are those of ``Filter``, without ``learn``.
     """
-    density, state, parameters = jit_checked(transition_density), moving.state, moving.parameters
+    if options.get("learn") is not None:
+        raise ValueError("paths need fixed parameters, so learn= cannot be given")
+    series, running = read_series(y, "y"), Filter(model, particles, **options)
+    dynamics, rng, draws = running._dynamics, running._rng, read_count(draws, "draws")
+    if isinstance(dynamics, LinearDynamics):
+        dynamics.remember_all = True
+    require_particles(particles, dynamics.size + 2, len(series))
+    numbers = draws * (
+        len(series) * dynamics.size + 3 * particles * dynamics.has("transition_density")
+    )
+    require_memory(numbers, f"{draws:,} paths from {particles:,} particles", "use fewer of either")
+    steps = run(running, series, u, progressbar)
+    history = [(running.particles, running.weights, running._parents) for _ in steps]
+    if not (backward := dynamics.has("transition_density")) and draws > 1:
+        log.warning("With no transition density, the paths follow the particles' ancestry.")
+    paths, chosen = (
+        np.empty((draws, len(series), dynamics.size)),
+        rng.choice(particles, draws, p=running.weights),
+    )
+    with progress("Sampling backwards", len(series), progressbar) as advance:
+        for t in range(len(series) - 1, -1, -1):
+            paths[:, t], parents = history[t][0][chosen], history[t][2]
+            if t and backward:
+                before, weights, _ = history[t - 1]
+                chosen = _choose(
+                    rng, dynamics.transition_density(paths[:, t].copy(), before, t), weights
+                )
+            elif parents is not None:
+                chosen = parents[chosen]
+            advance()
+    coords = {
+        "draw": range(draws),
+        "time": series.index.rename("time"),
+        "state": list(dynamics.state_names),
+    }
+    return stamped(xr.DataArray(paths, coords, ("draw", "time", "state"), name="states"))
 
-    def move(
-        chosen: Indices, offers: Indices, logs: Array, now: Array, before: Array, t: int, p: Any
-    ) -> None:
-        given = parameters(p, 0)
-        for i in range(len(chosen)):
-            x = state(now, i)
-            gain = density(x, state(before, offers[i]), t, given)
-            if logs[i] < gain - density(x, state(before, chosen[i]), t, given):
-                chosen[i] = offers[i]
 
-    return jit(move)
+def _choose(rng: np.random.Generator, log_densities: Array, weights: Array) -> Any:
+    """Draw a column of each row, in proportion to weight times density."""
+    with np.errstate(divide="ignore"):
+        log_densities += np.log(weights)
+    largest = log_densities.max(axis=1, keepdims=True)
+    if not np.isfinite(largest).all():
+        raise ValueError("transition_density rules out a step that transition has made")
+    sums = np.exp(log_densities - largest).cumsum(axis=1)
+    return (sums <= rng.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
+
+
+def simulate(
+    model: Model,
+    steps: int,
+    *,
+    outputs: int = 1,
+    parameters: Mapping[str, Any] | None = None,
+    random_seed: RandomSeed = None,
+) -> xr.Dataset:
+    """Return one draw of ``y``, which has ``outputs`` columns, and of the ``states``."""
+    if not isinstance(model, Model):
+        raise TypeError("model must be a bs.particle.Model; a StateSpace has its own simulate")
+    dynamics, rng = dynamics_of(model, parameters), np.random.default_rng(random_seed)
+    dynamics.require("simulation", "emit")
+    states: list[Array] = []
+    y = []
+    for t in range(read_count(steps, "steps")):
+        states.append(dynamics.transition(rng, states[-1], t) if t else dynamics.initial(rng, 1))
+        y.append(dynamics.emit(rng, states[-1], t, outputs))
+    variables = {
+        "y": (("time", "output"), np.vstack(y)) if outputs > 1 else ("time", np.ravel(y)),
+        "states": (("time", "state"), np.vstack(states)),
+    }
+    return stamped(
+        xr.Dataset(variables, {"time": range(steps), "state": list(dynamics.state_names)})
+    )

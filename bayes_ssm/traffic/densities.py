@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ..kernels.compiler import Array
-from ..kernels.godunov import godunov_step
-from ..particle.model import Model
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.particle.godunov import godunov_step
+from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
 
 MOST_STEPS = 1000  # between two readings; without a bound, one wild parameter stalls a filter
 

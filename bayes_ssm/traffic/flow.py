@@ -11,12 +11,12 @@ import numpy as np
 import xarray as xr
 from scipy import stats
 
-from ..intake import read_count
-from ..kernels.compiler import Array
-from ..kernels.godunov import godunov_step
-from ..matrices import read_matrix
-from ..results import stamped
-from ..statespace import RandomSeed
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import read_count
+from bayes_ssm.intake.matrices import read_matrix
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.particle.godunov import godunov_step
+from bayes_ssm.runtime.results import stamped
 
 
 def read_positive(value: Any, argument: str, zero: bool = False) -> float:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..intake import Series, read_count, read_series
-from ..particle import batch
-from ..particle.learning import LiuWest
-from ..particle.streaming import Filter
-from ..statespace import RandomSeed
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import Series, read_count, read_series
+from bayes_ssm.particle import whole_record
+from bayes_ssm.particle.learning import LiuWest
+from bayes_ssm.particle.streaming import Filter
+
 from .densities import DENSITIES, MOST_STEPS
 from .flow import Diagram, read_densities, read_positive
 
@@ -82,7 +83,7 @@ class Road:
         """Return one draw of the readings ``y`` and of the densities, ``states``."""
         self._require_boundaries(read_count(steps, "steps"))
         values, outputs = self._values(parameters), len(self.sensors)
-        return batch.simulate(
+        return whole_record.simulate(
             DENSITIES, steps, outputs=outputs, parameters=values, random_seed=random_seed
         )
 
@@ -92,7 +93,7 @@ class Road:
         ``learn=bs.particle.LiuWest(priors)`` learns those that ``parameters`` leaves out. The
         default ``method`` is ``"adapted"``.
         """
-        return batch.filter(DENSITIES, self._read(y), **self._options(parameters, options))
+        return whole_record.filter(DENSITIES, self._read(y), **self._options(parameters, options))
 
     def stream(self, parameters: Mapping[str, float], **options: Any) -> Filter:
         """Return a ``bs.particle.Filter`` that takes one row of readings at a time."""

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..intake import Series, read_count, read_regressors, read_series
-from ..matrices import read_matrix
-from ..particle.mixture import summarise_regimes
-from ..particle.mixture_parts import read_probabilities
-from ..progress import progress
-from ..results import stamped
-from ..statespace import RandomSeed
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import Series, read_count, read_regressors, read_series
+from bayes_ssm.intake.matrices import read_matrix
+from bayes_ssm.particle.mixture import summarise_regimes
+from bayes_ssm.particle.mixture_parts import read_probabilities
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import stamped
+
 from .flow import read_positive
 from .speed_filter import REGIMES, SpeedEstimator, draw_ahead
 from .speed_stream import SpeedStream

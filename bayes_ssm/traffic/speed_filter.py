@@ -10,10 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from ..kernels.compiler import Array, Indices
-from ..kernels.mixture_speed import ALPHA, BETA, MEAN, VARIANCE, WEIGHT, filter_speeds
-from ..kernels.weights import SCHEMES
-from ..memory import require_particles
+from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.kernels.particle.mixture_speed import (
+    ALPHA,
+    BETA,
+    MEAN,
+    VARIANCE,
+    WEIGHT,
+    filter_speeds,
+)
+from bayes_ssm.kernels.particle.weights import SCHEMES
+from bayes_ssm.runtime.memory import require_particles
 
 type Values = Mapping[str, Any]
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..intake import read_row
-from ..kernels.compiler import Array
-from ..kernels.mixture_speed import ALPHA, BETA, MEAN, VARIANCE, WEIGHT
-from ..particle.cloud import Cloud, CollapseWarning
-from ..particle.mixture_parts import mixture_quantile
-from ..statespace import RandomSeed
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.intake import read_row
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.particle.mixture_speed import ALPHA, BETA, MEAN, VARIANCE, WEIGHT
+from bayes_ssm.particle.cloud import Cloud, CollapseWarning
+from bayes_ssm.particle.mixture_parts import mixture_quantile
+
 from .speed_filter import ALPHAS, Values, run_filter
 
 

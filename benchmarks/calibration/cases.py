@@ -14,8 +14,8 @@ from scipy import signal, stats
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.kernels.compiler import Array
-from bayes_ssm.nuts import sample_nuts
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.workflow.nuts import sample_nuts
 
 type Pairs = dict[str, tuple[Any, Any]]
 type Generator = np.random.Generator

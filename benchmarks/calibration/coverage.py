@@ -8,11 +8,11 @@ from scipy import stats
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.estimation.identification import rough_noise, scale_record
-from bayes_ssm.kernels.compiler import Array
+from bayes_ssm.identification.echelon import Echelon
+from bayes_ssm.identification.innovation_form import approximate, in_units
+from bayes_ssm.identification.setup import rough_noise, scale_record
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.models import benchmark_plant as plant
-from bayes_ssm.models._building.echelon import Echelon
-from bayes_ssm.models._building.innovation_form import approximate, in_units
 
 from .cases import by_nuts, by_steps
 

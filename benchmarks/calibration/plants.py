@@ -11,15 +11,15 @@ import xarray as xr
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.identification.chain import Chain
-from bayes_ssm.identification.coordinates import roots_of, with_poles
-from bayes_ssm.identification.findings import Findings
-from bayes_ssm.identification.growth import grown
-from bayes_ssm.identification.mixture import component_at
-from bayes_ssm.identification.priors import default_prior
-from bayes_ssm.identification.search import Search
-from bayes_ssm.kernels import polynomials as slots
-from bayes_ssm.plants import findings
+from bayes_ssm.kernels.box_jenkins import polynomials as slots
+from bayes_ssm.likelihoods.box_jenkins.search.chain import Chain
+from bayes_ssm.likelihoods.box_jenkins.search.coordinates import roots_of, with_poles
+from bayes_ssm.likelihoods.box_jenkins.search.findings import Findings
+from bayes_ssm.likelihoods.box_jenkins.search.growth import grown
+from bayes_ssm.likelihoods.box_jenkins.search.mixture import component_at
+from bayes_ssm.likelihoods.box_jenkins.search.priors import default_prior
+from bayes_ssm.likelihoods.box_jenkins.search.window import Search
+from bayes_ssm.likelihoods.box_jenkins.searched import findings
 
 from .random_plants import Case, random_case
 

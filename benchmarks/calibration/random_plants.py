@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.signal import lfilter, ss2tf, tf2ss
 
-from bayes_ssm.kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
 
 type Ratio = tuple[Array, Array]  # numerator and denominator in the lag, of one length
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayes_ssm.kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
 
 KEPT = 49  # draws that a rank is taken among
 LEVEL = 0.01  # the chance that a right sampler fails

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ssm.parallel import usable_cores
-from bayes_ssm.progress import progress
+from bayes_ssm.runtime.parallel import usable_cores
+from bayes_ssm.runtime.progress import progress
 
 from . import coverage, plants, ranks
 from .cases import CASES

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ssm.batches import is_batch, read_batch, read_batch_inputs
-from bayes_ssm.distributions.arx_design import Design
-from bayes_ssm.distributions.labels import Labels
+from bayes_ssm.core.labels import Labels
 from bayes_ssm.intake import read_count, read_regressors
+from bayes_ssm.intake.batches import is_batch, read_batch, read_batch_inputs
+from bayes_ssm.likelihoods.arx.design import LagDesign
 
 from .declaration import read_univariate
 
@@ -18,7 +18,7 @@ _COLLINEAR = 1e-10
 
 def read_records(
     y: Any, u: Any, na: int, nb: int, delay: int, offset: bool, dt: float
-) -> tuple[Design, Labels]:
+) -> tuple[LagDesign, Labels]:
     """Return the regression, and its labels with the coefficients as the states."""
     nb, delay = read_count(nb, "nb", 0), read_count(delay, "delay", 0)
     if not (isinstance(dt, int | float | np.number) and 0 < dt < np.inf):
@@ -41,7 +41,7 @@ def read_records(
         raise ValueError("y has no observed value")
     starts = tuple(np.cumsum([0, *map(len, outputs[:-1])]).tolist())
     centres = float(np.nanmean(values)) * bool(offset), drive.mean(axis=0) * bool(offset)
-    design = Design(values, drive, starts, na, nb, delay, bool(offset), *centres)
+    design = LagDesign(values, drive, starts, na, nb, delay, bool(offset), *centres)
 
     states = [f"a[{lag}]" for lag in range(1, na + 1)]
     parts = {"past outputs": tuple(range(na))} if na else {}
@@ -55,7 +55,7 @@ def read_records(
     return design, Labels(time, tuple(states), columns, names, float(dt), tuple(parts.items()))
 
 
-def _check(design: Design, names: list[str]) -> None:
+def _check(design: LagDesign, names: list[str]) -> None:
     factor, count = design.statistics
     if count <= design.size:
         raise ValueError(

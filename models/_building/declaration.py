@@ -10,11 +10,11 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pytensor.graph import Variable
 
-from bayes_ssm.distributions.started import StartedRV, transform_for
+from bayes_ssm.core.started import StartedRV, transform_for
 from bayes_ssm.intake import Series, Steps, read_series
-from bayes_ssm.kernels.compiler import Array
-from bayes_ssm.matrices import read_matrix, shape_of
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.intake.matrices import read_matrix, shape_of
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.system.statespace import StateSpace
 
 type Priors = Mapping[str, Any] | None
 

@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 from pytensor.graph import Variable
 
-from bayes_ssm.batches import Batch, is_batch, openings, read_batch, read_batch_inputs
-from bayes_ssm.distributions.batch import observe_batch
-from bayes_ssm.distributions.dead_time import DeadTime, Delays, delayed
-from bayes_ssm.distributions.labels import register_record
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian, LinearGaussianRV, read_record
+from bayes_ssm.core.labels import register_record
 from bayes_ssm.intake import Series, read_count, read_regressors, read_series
-from bayes_ssm.kernels.compiler import Array, Indices, Mask
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.intake.batches import Batch, is_batch, openings, read_batch, read_batch_inputs
+from bayes_ssm.kernels.arrays import Array, Indices, Mask
+from bayes_ssm.likelihoods.gaussian.batch_distribution import observe_batch
+from bayes_ssm.likelihoods.gaussian.dead_time import DeadTime, Delays, delayed
+from bayes_ssm.likelihoods.gaussian.distribution import (
+    LinearGaussian,
+    LinearGaussianRV,
+    read_record,
+)
+from bayes_ssm.system.statespace import StateSpace
 
 type Delay = int | Sequence[int] | Indices | Mapping[str, int]
 

@@ -2,7 +2,7 @@
 
 import math
 
-from bayes_ssm.particle.compiled import jit
+from bayes_ssm.likelihoods.nonlinear.filtering.compiled import jit
 
 
 @jit

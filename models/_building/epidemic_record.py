@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayes_ssm.distributions.epidemic import QUANTITIES, Schedule, elapsed
 from bayes_ssm.intake import Series, read_series, refuse
+from bayes_ssm.likelihoods.epidemic.distribution import QUANTITIES, Schedule, elapsed
 
 from .declaration import require_observations
 

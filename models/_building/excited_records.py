@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayes_ssm.batches import Batch
+from bayes_ssm.intake.batches import Batch
 from bayes_ssm.intake.excitation import diagnose_record, no_excitation_message
 from bayes_ssm.intake.jitter import steadied
 

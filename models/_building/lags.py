@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from bayes_ssm.intake import read_count
-from bayes_ssm.matrices import is_symbolic
+from bayes_ssm.intake.matrices import is_symbolic
 
 from .declaration import Declaration
 

@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from bayes_ssm import components
 from bayes_ssm.components import Component
 from bayes_ssm.intake import Series, read_count, read_regressors
-from bayes_ssm.memory import require_states
+from bayes_ssm.runtime.memory import require_states
 
 from .declaration import Declaration
 from .polynomials import stable_polynomial
@@ -25,7 +25,7 @@ class Season(NamedTuple):
     harmonics: list[int] | None  # None for the dummy form
 
 
-class Parts(NamedTuple):
+class StructuralParts(NamedTuple):
     """The checked arguments that `structural` and its relatives share."""
 
     order: int
@@ -50,7 +50,7 @@ class Parts(NamedTuple):
         ma: int,
         drifting: Any,
         has_other_part: bool = False,
-    ) -> "Parts":
+    ) -> "StructuralParts":
         """Check the arguments."""
         if isinstance(trend, str) and trend not in _ORDERS:
             raise ValueError(f"trend must be 'level', 'linear', a number or None, not {trend!r}")

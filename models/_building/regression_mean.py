@@ -7,7 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from bayes_ssm.distributions.labels import data_over_time
+from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import Series
 
 from .declaration import Declaration, spread

@@ -9,9 +9,9 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_ssm.families.base import Family
 from bayes_ssm.intake import Series, as_pandas, read_series
-from bayes_ssm.matrices import is_symbolic
+from bayes_ssm.intake.matrices import is_symbolic
+from bayes_ssm.likelihoods.exponential.families.base import Family
 
 from .declaration import Declaration
 

@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from bayes_ssm.components import Component
-from bayes_ssm.matrices import block_diagonal, is_symbolic
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.intake.matrices import block_diagonal, is_symbolic
+from bayes_ssm.system.statespace import StateSpace
 
 from .declaration import Declaration
-from .parts import Parts
+from .parts import StructuralParts
 
 
 class _OneSignal(Declaration):
@@ -44,7 +44,9 @@ class _OneSignal(Declaration):
         return super().sigma(name, np.multiply.outer(self.scales, scale), dims)
 
 
-def declare_blocks(zoo: Declaration, parts: Parts, scales: np.ndarray, X: Any) -> list[Component]:
+def declare_blocks(
+    zoo: Declaration, parts: StructuralParts, scales: np.ndarray, X: Any
+) -> list[Component]:
     """Return the parts of each signal. With several, every parameter has a ``signal`` axis."""
     if len(scales) == 1:
         return [parts.declare(zoo, scales[0], X)]

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered, _default_transform
 from pytensor.graph import Variable
 
-from bayes_ssm.graph import NUMPY
+from bayes_ssm.core.graph import NUMPY
 
 
 class _Ordered(Ordered):

@@ -12,8 +12,8 @@ import pymc as pm
 import xarray as xr
 
 from bayes_ssm import criterion, empirical_bayes
-from bayes_ssm.estimation.parameters import Parameters
-from bayes_ssm.estimation.smoothing_criteria import Criteria
+from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.likelihoods.exponential.estimators import Criteria
 
 ESTIMATORS = {
     "likelihood": ("likelihood", "iterated"),

@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from bayes_ssm import plot_states, sample
-from bayes_ssm.plots.panels import draw_data
+from bayes_ssm.workflow.plots.panels import draw_data
 
 
 def report(model: pm.Model, data: pd.DataFrame, title: str, stem: Path) -> xr.DataTree:

@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from bayes_ssm import control
-from bayes_ssm.results import stamped
+from bayes_ssm.runtime.results import stamped
 
 
 def report(

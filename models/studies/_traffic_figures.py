@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_ssm.canvas import fill_bands, read_axes
+from bayes_ssm.runtime.canvas import fill_bands, read_axes
 from bayes_ssm.traffic import Road
 
 

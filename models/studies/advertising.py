@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from ..dynamic_glm import dynamic_glm
+from bayes_ssm.models.dynamic_glm import dynamic_glm
+
 from ._count_report import draw_fit, draw_points, estimate, figure, point
 
 WEEKS, PEOPLE = 171, 66

@@ -15,9 +15,9 @@ import pandas as pd
 import xarray as xr
 
 from bayes_ssm import arx
-from bayes_ssm.kernels.compiler import Array
-from bayes_ssm.progress import progress
-from bayes_ssm.results import log
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import log
 
 THETA, PERSISTENCE = np.array([1.5, -0.7]), np.array([0.98, 0.97])
 DRIFTS, PRIORS, LENGTHS, RUNS = (0.0, 0.01, 0.02), (0.01, 0.08), (50, 100, 200), 200

@@ -5,8 +5,8 @@ from pathlib import Path
 import pymc as pm
 
 from bayes_ssm import compare, datasets
+from bayes_ssm.models.epidemic import seir, sir
 
-from ..epidemic import seir, sir
 from ._epidemic_report import report
 
 

@@ -7,8 +7,8 @@ import pymc as pm
 
 from bayes_ssm import datasets
 from bayes_ssm.epidemics import peak_prevalence, threshold_from_final_size
+from bayes_ssm.models.epidemic import sir
 
-from ..epidemic import sir
 from ._epidemic_report import report
 
 

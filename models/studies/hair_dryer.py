@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from bayes_ssm import datasets, sample
+from bayes_ssm.models.linear_system import linear_system
 
-from ..linear_system import linear_system
 from ._loop_report import report
 
 CONTROLLER = ([1, -0.85], [1, -1])

@@ -12,10 +12,9 @@ import xarray as xr
 from scipy import stats
 
 from bayes_ssm import particle
-from bayes_ssm.canvas import read_axes
-from bayes_ssm.progress import progress
-
-from ..nonlinear_benchmark import BENCHMARK, SOKOLOV
+from bayes_ssm.models.nonlinear_benchmark import BENCHMARK, SOKOLOV
+from bayes_ssm.runtime.canvas import read_axes
+from bayes_ssm.runtime.progress import progress
 
 STEPS, COUNTS, REPEATS = 50, (1000, 2000, 5000, 10_000), 40
 GRID = np.linspace(-35, 35, 561)

@@ -12,10 +12,10 @@ import xarray as xr
 from control import ss
 
 from bayes_ssm import control, sample
-from bayes_ssm.kernels.compiler import Array
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.models import benchmark_plant as plant
+from bayes_ssm.models.linear_system import linear_system
 
-from .. import benchmark_plant as plant
-from ..linear_system import linear_system
 from ._loop_report import report
 
 NOMINAL_MARGINS = {"slow": 22.0, "fast": 14.0}

@@ -12,8 +12,8 @@ import pandas as pd
 import pymc as pm
 
 from bayes_ssm import datasets
+from bayes_ssm.models.dynamic_glm import dynamic_glm
 
-from ..dynamic_glm import dynamic_glm
 from ._count_report import draw_fit, draw_gcv, draw_points, estimate, figure, point
 
 A0, Q0, Q = -0.864, 0.015, 0.0077

@@ -7,9 +7,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from bayes_ssm import control, datasets, sample
-from bayes_ssm.results import stamped
-
-from ..process import process
+from bayes_ssm.models.process import process
+from bayes_ssm.runtime.results import stamped
 
 
 def run(out: Path) -> None:

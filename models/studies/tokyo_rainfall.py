@@ -9,8 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from bayes_ssm import criterion, datasets
+from bayes_ssm.models.dynamic_glm import dynamic_glm
 
-from ..dynamic_glm import dynamic_glm
 from ._count_report import ESTIMATORS, draw_fit, draw_gcv, draw_points, estimate, figure
 
 PUBLISHED = 0.032

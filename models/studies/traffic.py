@@ -10,12 +10,12 @@ import pymc as pm
 import xarray as xr
 
 from bayes_ssm import datasets, empirical_bayes, sample
+from bayes_ssm.models.structural import local_level
+from bayes_ssm.models.traffic_density import traffic_density
+from bayes_ssm.models.traffic_speed import START, traffic_speed
 from bayes_ssm.particle import LiuWest
 from bayes_ssm.traffic import Diagram, Road, SwitchingSpeed, shock_speeds
 
-from ..structural import local_level
-from ..traffic_density import traffic_density
-from ..traffic_speed import START, traffic_speed
 from ._traffic_figures import draw_freeway, draw_road, draw_shocks
 
 DIAGRAM = Diagram(capacity=1600, critical_density=40, jam_density=320)

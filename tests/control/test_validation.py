@@ -18,7 +18,7 @@ from bayes_ssm import models
 from bayes_ssm.control import plot_validation, validate
 from bayes_ssm.control.validation_predictions import predict, rescaled, simulate
 from bayes_ssm.control.validation_systems import NoisySystem, in_innovation_form
-from bayes_ssm.estimation.parameters import Parameters
+from bayes_ssm.core.parameters import Parameters
 
 
 def dense(system, u):

@@ -9,8 +9,9 @@ import xarray as xr
 from scipy import signal
 
 import bayes_ssm as bs
-from bayes_ssm import models, sampling
-from bayes_ssm.convergence import diagnose
+from bayes_ssm import models
+from bayes_ssm.workflow import sampling
+from bayes_ssm.workflow.convergence import diagnose
 from tests.logged_records import logged
 
 RNG = np.random.default_rng(0)

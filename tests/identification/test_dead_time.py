@@ -13,8 +13,8 @@ from pymc.model.transform.optimization import freeze_dims_and_data
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.estimation.parameters import Parameters
-from bayes_ssm.steps.gibbs import GibbsStep
+from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.identification.gibbs import GibbsStep
 
 FORMS = ("full", "innovation")
 FEW = {

@@ -9,13 +9,13 @@ import pytest
 from numpy.testing import assert_array_equal
 from pymc.sampling.mcmc import assign_step_methods
 
-from bayes_ssm.distributions.inverse_wishart import InverseWishart
-from bayes_ssm.distributions.linear_gaussian import LinearGaussian
-from bayes_ssm.distributions.mniw import MNIW
-from bayes_ssm.sampling import sample
-from bayes_ssm.statespace import StateSpace
-from bayes_ssm.steps.conjugacy import conjugate_system
-from bayes_ssm.steps.gibbs import GibbsStep
+from bayes_ssm.identification.conjugacy import conjugate_system
+from bayes_ssm.identification.gibbs import GibbsStep
+from bayes_ssm.identification.inverse_wishart import InverseWishart
+from bayes_ssm.identification.mniw import MNIW
+from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
+from bayes_ssm.system.statespace import StateSpace
+from bayes_ssm.workflow.sampling import sample
 
 # A prior firm enough to pin the state's basis, so that single entries can be compared.
 PRIOR = MNIW([[0.6, 1.0], [1.0, 0.0]], 12.0, [[3.0, 1.5], [1.5, 3.0]], 12)

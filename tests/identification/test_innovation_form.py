@@ -12,11 +12,11 @@ from statsmodels.tsa.arima.model import ARIMA
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.estimation.parameters import Parameters
-from bayes_ssm.kernels.armax import armax_log_density
-from bayes_ssm.kernels.derivatives import Gradient
-from bayes_ssm.kernels.gradient import kalman_log_density
-from bayes_ssm.models._building.echelon import Echelon
+from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.identification.echelon import Echelon
+from bayes_ssm.kernels.gaussian.armax import armax_log_density
+from bayes_ssm.kernels.gaussian.derivatives import Gradient
+from bayes_ssm.kernels.gaussian.gradient import kalman_log_density
 
 
 def random_system(seed, n, m, p):

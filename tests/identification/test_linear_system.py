@@ -10,11 +10,11 @@ from scipy import signal
 from statsmodels.tsa.arima.model import ARIMA
 
 from bayes_ssm import control
-from bayes_ssm.distributions.mniw import MNIW
-from bayes_ssm.estimation.square_root_em import estimate_full_system
+from bayes_ssm.identification.mniw import MNIW
+from bayes_ssm.identification.square_root_em import estimate_full_system
 from bayes_ssm.models import benchmark_plant
 from bayes_ssm.models.linear_system import linear_system
-from bayes_ssm.statespace import StateSpace
+from bayes_ssm.system.statespace import StateSpace
 
 NUMERATOR, DENOMINATOR = [0, 0.5, 0.3], [1, -1.2, 0.6]
 RNG = np.random.default_rng(0)

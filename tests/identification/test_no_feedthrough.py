@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_ssm.distributions.mniw import declare_pair
-from bayes_ssm.steps.sweeps import Parameters, Problem, prior_square
+from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.identification.mniw import declare_pair
 
 # Two states, two outputs, an input and an offset.
 N, BLOCK = 2, np.s_[2:, 2:3]
@@ -51,7 +51,7 @@ def test_sweeps_between_fresh_records_leave_the_prior_in_place(sweeps, relaxatio
     gaps[1, 0] = True
     prior = prior_square(M, COLUMN_ROOT, LAMBDA)
     y = np.where(gaps, np.nan, 0)
-    problem = Problem.build(y, u, np.ones(N), np.eye(N), prior, ELL, strict_inputs=1)
+    problem = SweepProblem.build(y, u, np.ones(N), np.eye(N), prior, ELL, strict_inputs=1)
 
     def features(free, root):
         first = np.r_[free, root[np.tri(4, dtype=bool)]]
@@ -62,7 +62,7 @@ def test_sweeps_between_fresh_records_leave_the_prior_in_place(sweeps, relaxatio
         free = M[FREE] + np.linalg.cholesky(given_zero(noise_cov)) @ rng.normal(size=14)
         direct.append(features(free, np.linalg.cholesky(noise_cov)))
 
-    current, chain = Parameters(M, np.eye(4)), []
+    current, chain = FreeSystem(M, np.eye(4)), []
     for _ in range(rounds):
         state = 1 + rng.normal(size=N)
         for t in range(steps):
@@ -91,7 +91,7 @@ def test_the_m_step_solves_the_normal_equations_of_the_free_entries(seed, n, m, 
     rows = rng.normal(size=(41, n + m + offset + p)) @ rng.normal(size=(k + p, k + p))
     states, u, y = rows[:, :n], rows[:-1, n:k], rows[:-1, k:]
     prior = np.zeros((k + n + p,) * 2)
-    problem = Problem.build(y, u, np.zeros(n), np.eye(n), prior, 0, strict_inputs=m)
+    problem = SweepProblem.build(y, u, np.zeros(n), np.eye(n), prior, 0, strict_inputs=m)
     Gamma, root = problem.regress(states, y)
 
     regressors = np.c_[states[:-1], u]

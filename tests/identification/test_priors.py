@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_ssm.distributions.inverse_wishart import InverseWishart
-from bayes_ssm.distributions.mniw import MNIW
+from bayes_ssm.identification.inverse_wishart import InverseWishart
+from bayes_ssm.identification.mniw import MNIW
 
 SCALE = np.array([[2.0, 0.5, -0.3], [0.5, 1.0, 0.2], [-0.3, 0.2, 0.7]])
 VALUES = stats.invwishart(6, SCALE).rvs(4, random_state=0)

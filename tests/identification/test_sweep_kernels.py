@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from bayes_ssm.kernels.square_root import complete_record
-from bayes_ssm.kernels.square_root_em import improve
-from bayes_ssm.steps.sweeps import Parameters, Problem, prior_square
+from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.kernels.free_system.square_root import complete_record
+from bayes_ssm.kernels.free_system.square_root_em import improve
 
 
 def random_case(seed, n, m, p, steps, gaps, first_rank=None):
@@ -24,8 +24,8 @@ def random_case(seed, n, m, p, steps, gaps, first_rank=None):
     first = rng.normal(size=(n, n if first_rank is None else first_rank))
     prior = np.zeros((2 * n + m + p,) * 2)
     u = rng.normal(size=(steps, m))
-    problem = Problem.build(y, u, rng.normal(size=n), first @ first.T, prior, 0)
-    return problem, Parameters(coefficients, np.linalg.cholesky(noise @ noise.T))
+    problem = SweepProblem.build(y, u, rng.normal(size=n), first @ first.T, prior, 0)
+    return problem, FreeSystem(coefficients, np.linalg.cholesky(noise @ noise.T))
 
 
 def dense_posterior(record, parameters):
@@ -91,7 +91,7 @@ def case_with_steady_stretches():
     problem, parameters = random_case(1, 2, 1, 2, 200, 0.0)
     y = problem.record.y.copy()
     y[60:62] = y[100:170, 0] = y[170:175, 1] = np.nan
-    return Problem(problem.record._replace(y=y), problem.prior, 0), parameters
+    return SweepProblem(problem.record._replace(y=y), problem.prior, 0), parameters
 
 
 def test_the_steady_state_is_exact_and_returns_after_gaps():
@@ -131,7 +131,7 @@ def test_experiments_are_independent_given_the_parameters():
     problem, parameters = random_case(6, 2, 1, 2, 90, 0.02)
     edges = [0, 1, 60, 90]
     opens = np.isin(np.arange(90), edges)
-    joined = Problem(problem.record._replace(opens=opens), problem.prior, 0)
+    joined = SweepProblem(problem.record._replace(opens=opens), problem.prior, 0)
     parts = [dense_posterior(problem.window(*x).record, parameters) for x in pairwise(edges)]
     means, covs, values = zip(*parts, strict=True)
     dense = np.concatenate(means), linalg.block_diag(*covs), sum(values)
@@ -146,8 +146,8 @@ def test_parameter_draws_have_the_mniw_moments():
     u, y, M = rng.normal(size=(steps, k)), rng.normal(size=(steps, d)), rng.normal(size=(d, k))
     V, Lambda = (stats.wishart(size + 1, np.eye(size)).rvs(random_state=rng) for size in (k, d))
     prior = prior_square(M, np.linalg.cholesky(np.linalg.inv(V)), Lambda)
-    problem = Problem.build(y, u, np.zeros(0), np.zeros((0, 0)), prior, ell)
-    sample = [problem.sweep(Parameters(M, np.eye(d)), 1, rng) for _ in range(draws)]
+    problem = SweepProblem.build(y, u, np.zeros(0), np.zeros((0, 0)), prior, ell)
+    sample = [problem.sweep(FreeSystem(M, np.eye(d)), 1, rng) for _ in range(draws)]
     coefficients = np.array([draw.coefficients.ravel() for draw in sample])
     noise = np.array([draw.noise_root @ draw.noise_root.T for draw in sample])
 
@@ -175,7 +175,7 @@ def test_geweke_joint_distribution(sweeps, relaxation):
     u, gaps = rng.normal(size=(steps, 1)), np.zeros((steps, 2), dtype=bool)
     gaps[1, 0] = gaps[2] = True
     prior = prior_square(M, column_root, Lambda)
-    problem = Problem.build(np.where(gaps, np.nan, 0), u, np.ones(n), np.eye(n), prior, ell)
+    problem = SweepProblem.build(np.where(gaps, np.nan, 0), u, np.ones(n), np.eye(n), prior, ell)
 
     def features(coefficients, root):
         first = np.r_[coefficients.ravel(), root[np.tril_indices(d)]]
@@ -185,7 +185,7 @@ def test_geweke_joint_distribution(sweeps, relaxation):
     matrices = M + roots @ rng.normal(size=(rounds, d, 3)) @ column_root.T
     direct = np.array([features(*pair) for pair in zip(matrices, roots, strict=True)])
 
-    current, chain = Parameters(matrices[0], roots[0]), []
+    current, chain = FreeSystem(matrices[0], roots[0]), []
     for _ in range(rounds):
         state = 1 + rng.normal(size=n)
         for t, noise in enumerate(rng.normal(size=(steps, d)) @ current.noise_root.T):

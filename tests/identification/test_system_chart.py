@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from bayes_ssm.steps.chart import Chart
-from bayes_ssm.steps.region import Place, Region
-from bayes_ssm.steps.sweeps import Parameters, Problem, prior_square
+from bayes_ssm.identification.free_system.chart import Chart
+from bayes_ssm.identification.free_system.region import Place, Region
+from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
 from tests.identification.test_sweep_kernels import dense_posterior
 
 ELL = 9.0
@@ -32,7 +32,7 @@ class Case:
             y[2, 0] = y[5] = np.nan
         self.opens = np.isin(np.arange(steps), [0, 7])
         first_state = rng.normal(size=n), first * (np.eye(n) + 0.3)
-        self.problem = Problem.build(
+        self.problem = SweepProblem.build(
             y, u[:, : k - n], *first_state, prior, ELL, self.opens, m * strict
         )
         self.centre = rng.normal(size=(d, k)) * self.free
@@ -44,7 +44,7 @@ class Case:
     def system(self):
         coefficients = self.centre * (1 + 0.03 * self.rng.normal(size=self.centre.shape))
         noise = stats.wishart(100, self.noise / 100).rvs(1, self.rng)
-        return Parameters(coefficients, np.linalg.cholesky(noise))
+        return FreeSystem(coefficients, np.linalg.cholesky(noise))
 
     def region(self):
         draws = [self.system() for _ in range(45)]

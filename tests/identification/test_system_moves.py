@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_ssm.kernels.square_root import complete_record
-from bayes_ssm.steps import moves
-from bayes_ssm.steps.chart import Chart
-from bayes_ssm.steps.moves import Mode, Moves, follow_gradient
-from bayes_ssm.steps.pilots import log_mass_bounds
-from bayes_ssm.steps.region import Region
-from bayes_ssm.steps.sweeps import Parameters, Problem, prior_square
+from bayes_ssm.identification.free_system import moves
+from bayes_ssm.identification.free_system.chart import Chart
+from bayes_ssm.identification.free_system.moves import Moves, SystemMode, follow_gradient
+from bayes_ssm.identification.free_system.pilots import log_mass_bounds
+from bayes_ssm.identification.free_system.region import Region
+from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.kernels.free_system.square_root import complete_record
 
 N, STEPS, ELL = 2, 8, 60.0
 M = np.array([[0.5, 0.6, 1, 0], [-0.6, 0.4, 0, 0.5], [1, 0, 0, 1], [0.3, -1, 0, 0]])
@@ -27,14 +27,16 @@ U = np.c_[np.random.default_rng(0).normal(size=STEPS), np.ones(STEPS)]
 
 def from_prior(rng):
     root = np.linalg.cholesky(stats.invwishart.rvs(ELL, LAMBDA, random_state=rng))
-    return Parameters(M + root @ rng.normal(size=M.shape) @ COLUMN_ROOT.T, root)
+    return FreeSystem(M + root @ rng.normal(size=M.shape) @ COLUMN_ROOT.T, root)
 
 
 def record_of(system, rng):
     state, y = 1 + rng.normal(size=N), np.empty((STEPS, 2))
     for t, noise in enumerate(rng.normal(size=(STEPS, 4)) @ system.noise_root.T):
         state, y[t] = np.split(system.coefficients @ np.r_[state, U[t]] + noise, [N])
-    return Problem.build(y, U, np.ones(N), np.eye(N), prior_square(M, COLUMN_ROOT, LAMBDA), ELL)
+    return SweepProblem.build(
+        y, U, np.ones(N), np.eye(N), prior_square(M, COLUMN_ROOT, LAMBDA), ELL
+    )
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +86,7 @@ def slow_first_state(system):
 
 @pytest.mark.parametrize("log_weight", [None, slow_first_state])
 def test_trajectories(fitted, log_weight):
-    mode = Mode(fitted[0][0], 0.25)
+    mode = SystemMode(fitted[0][0], 0.25)
 
     def move(system, target, rng):
         return follow_gradient(system, mode, target, log_weight, rng, count=2, depth=4).system
@@ -95,7 +97,7 @@ def test_trajectories(fitted, log_weight):
 
 
 def test_the_check_catches_a_density_that_is_a_little_off(fitted):
-    mode = Mode(fitted[0][0], 0.25)
+    mode = SystemMode(fitted[0][0], 0.25)
 
     def move(system, target, rng):
         wrong = target._replace(ell=ELL + 2)
@@ -108,7 +110,7 @@ def test_rotations(fitted):
     def move(system, target, rng):
         for _ in range(5):
             system = follow_gradient(
-                system, Mode(fitted[0][0], 1), target, None, rng, count=0
+                system, SystemMode(fitted[0][0], 1), target, None, rng, count=0
             ).system
         return system
 
@@ -128,7 +130,7 @@ def test_jumps(fitted, log_weight, chart, monkeypatch):
     monkeypatch.setattr(moves, "TEMPERATURES", 6 if chart else 2)
     monkeypatch.setattr(moves, "follow_gradient", lambda system, *_: moves.Progress(system, 0, 0))
     first, second = shifted(fitted[0][0], -0.7), shifted(fitted[0][chart], 0.7)
-    jumps = Moves([Mode(first, 0.3, 0.0), Mode(second, 0.2, -1.5)], trajectories=0)
+    jumps = Moves([SystemMode(first, 0.3, 0.0), SystemMode(second, 0.2, -1.5)], trajectories=0)
 
     def move(system, target, rng):
         return jumps.advance(system, target, log_weight, rng)
@@ -143,7 +145,7 @@ def test_jumps(fitted, log_weight, chart, monkeypatch):
 
 def test_two_charts_of_one_mode_have_the_same_mass(fitted):
     regions, problem, draws = fitted
-    first, second = ((Mode(region, 0.2), draws) for region in regions)
+    first, second = ((SystemMode(region, 0.2), draws) for region in regions)
     rng = np.random.default_rng(3)
     with np.errstate(all="ignore"):
         low, high = np.transpose([log_mass_bounds(first, second, problem, rng) for _ in range(6)])

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+from bayes_ssm.core.future import Future
 from bayes_ssm.intake import read_regressors, read_series
-from bayes_ssm.verbs.future import Future
 
 DATES = pd.date_range("2020-01", periods=12, freq="MS")
 ALL = pd.DataFrame({"price": np.arange(12.0), "rain": np.arange(12.0) ** 2}, DATES)

@@ -11,7 +11,8 @@ from fits import fixed
 from numpy.testing import assert_array_equal
 
 import bayes_ssm as bs
-from bayes_ssm import graph, models
+from bayes_ssm import models
+from bayes_ssm.core import graph
 
 _rng = np.random.default_rng(0)
 DATES = pd.date_range("2015-01", periods=40, freq="MS", name="month")

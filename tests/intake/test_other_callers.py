@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.batches import read_batch, read_batch_inputs
+from bayes_ssm.intake.batches import read_batch, read_batch_inputs
 
 DATES = pd.date_range("2020-01", periods=8, freq="MS", name="time")
 X = np.arange(1.0, 9)

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bayes_ssm.core.future import continue_index
 from bayes_ssm.intake import read_series
-from bayes_ssm.verbs.future import continue_index
 
 N = 40
 

@@ -16,7 +16,7 @@ from scipy import stats
 
 import bayes_ssm as bs
 from bayes_ssm import particle
-from bayes_ssm.kernels.weights import resample, reweight
+from bayes_ssm.kernels.particle.weights import resample, reweight
 
 Y = dlm_record(8)
 collapsing = pytest.mark.filterwarnings("ignore::bayes_ssm.particle.CollapseWarning")

@@ -1,0 +1,1 @@
+"""The Gibbs sampler of a system whose matrices are all free."""

@@ -1,0 +1,1 @@
+"""The likelihood of a Box-Jenkins model, and the moves between its structures."""

@@ -1,0 +1,1 @@
+"""Margins, peaks and responses of a feedback loop."""

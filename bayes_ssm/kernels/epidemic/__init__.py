@@ -1,0 +1,1 @@
+"""The SIR and SEIR equations, and counts around their solution."""

@@ -1,0 +1,1 @@
+"""The posterior mode and the approximate likelihood of an exponential family."""

@@ -1,0 +1,61 @@
+"""The matrix-normal inverse-Wishart posterior of a regression (Wills et al. 2012, Algorithm 3).
+
+The regression is ξ = Γ z + w, w ~ N(0, Π). Set the data (z, ξ) as columns beside the prior's
+
+    [ V^½      0  ]
+    [ M V^½   Λ^½ ]
+
+and triangularise. The result [[L11, 0], [L21, L22]] holds the posterior: its V is L11 L11ᵀ, its
+M is L21 L11⁻¹ and its Λ is L22 L22ᵀ. No sum of squares is formed, and none is subtracted.
+"""
+
+import math
+
+from bayes_ssm.kernels.algebra.householder import triangularise
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.compiling import inner
+
+
+@inner
+def factor_posterior(stack: Array, prior: Array) -> None:
+    """Put the prior's square in the last columns of `stack`, and triangularise the whole."""
+    steps = stack.shape[1] - len(prior)
+    for i in range(len(prior)):
+        for j in range(len(prior)):
+            stack[i, steps + j] = prior[i, j]
+    triangularise(stack)
+
+
+@inner
+def solve_coefficients(stack: Array, coefficients: Array) -> None:
+    """Overwrite `coefficients` with L21 L11⁻¹."""
+    d, k = coefficients.shape
+    for i in range(d):
+        for j in range(k - 1, -1, -1):
+            total = stack[k + i, j]
+            for s in range(j + 1, k):
+                total -= coefficients[i, s] * stack[s, j]
+            coefficients[i, j] = total / stack[j, j]
+
+
+@inner
+def draw_parameters(
+    stack: Array, chi_squares: Array, normals: Array, coefficients: Array, noise_root: Array
+) -> None:
+    """Draw Γ and the lower Cholesky factor of Π from a factored posterior, which is overwritten.
+
+    With ν degrees of freedom, `chi_squares[i]` has ν - d + 1 + i. `normals` is d by k + d.
+    """
+    d, k = coefficients.shape
+    # Bartlett: Gᵀ G is Wishart(ν, I) for this lower triangular G, and the root of Π is L22 G⁻¹.
+    for i in range(d):
+        for j in range(d - 1, -1, -1):
+            total = stack[k + i, k + j]
+            for s in range(j + 1, i + 1):
+                total -= noise_root[i, s] * normals[s, k + j]
+            noise_root[i, j] = total / math.sqrt(chi_squares[j])
+    for i in range(d):
+        for s in range(i + 1):
+            for j in range(k):
+                stack[k + i, j] += noise_root[i, s] * normals[s, j]
+    solve_coefficients(stack, coefficients)

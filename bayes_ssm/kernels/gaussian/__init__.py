@@ -1,0 +1,1 @@
+"""The Kalman filter, its smoother, its gradient and its draws."""

@@ -1,0 +1,1 @@
+"""The recursions of a hidden Markov model."""

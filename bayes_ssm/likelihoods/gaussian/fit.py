@@ -1,0 +1,138 @@
+"""The verbs for a linear Gaussian record, all of them exact given the parameters."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pytensor.graph.basic import Constant
+
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.core.fit import Fit
+from bayes_ssm.core.future import Future
+from bayes_ssm.core.graph import NUMPY
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.gaussian.moments import FILTERED, SMOOTHED
+from bayes_ssm.kernels.gaussian.system import System
+from bayes_ssm.system import kalman
+
+from .dead_time import dead_times, delayed, logged_inputs
+from .distribution import LinearGaussianRV
+
+
+def _split(values: list[Array]) -> tuple[System, Array]:
+    return System(*values[:-1]), values[-1]
+
+
+class GaussianFit(Fit, op=LinearGaussianRV):
+    """Runs the Kalman kernels on each draw's matrices."""
+
+    def _read(self, var_name: str | None) -> None:
+        super()._read(var_name)
+        self.system, self.u, _ = LinearGaussianRV.unpack(self.variable.owner.inputs)
+        self.outputs = [*self.system, self.u]
+
+    def each(
+        self, description: str, work: Callable[..., Sequence[Array]], **options: Any
+    ) -> list[Array]:
+        """Stack ``work(system, u, y)`` over the draws, as ``collect`` does. It returns series."""
+        return self.collect(
+            description,
+            self.outputs,
+            lambda values, *rng: work(*_split(values), self.y, *rng),
+            **options,
+        )
+
+    def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
+        def work(system: System, u: Array, y: Array) -> tuple[Array, ...]:
+            given = SMOOTHED if smoothed else FILTERED
+            out = kalman.moments(system, u, y, given, covariances=covariances)
+            return out.mean, np.sqrt(out.variance), out.cov
+
+        mean, sd, cov = self.each("Estimating states", work)
+        dims = ("time", "state", "state_aux")
+        extra = {"state_cov": (dims, cov)} if covariances else {}
+        return self.dataset({"state_mean": (dims[:2], mean), "state_sd": (dims[:2], sd), **extra})
+
+    def sample_states(self, random_seed: RandomSeed) -> xr.DataArray:
+        def work(system: System, u: Array, y: Array, rng: np.random.Generator) -> tuple[Array]:
+            return (kalman.state_draws(system, u, y, 1, rng)[0],)
+
+        rng = np.random.default_rng(random_seed)
+        [paths] = self.each("Drawing states", work, rng=rng)
+        return self.array("states", ("time", "state"), paths)
+
+    def decompose(self) -> xr.Dataset:
+        names, masks = self.labels.component_masks()
+        has_offset = not all(
+            isinstance(x, Constant) and not x.data.any() for x in (self.system.D, self.system.d)
+        )
+        masks = np.vstack(
+            [masks, np.zeros((int(has_offset), masks.shape[1])), np.ones(masks.shape[1])]
+        )
+        p = self.y.shape[1]
+
+        def work(system: System, u: Array, y: Array) -> tuple[Array, ...]:
+            readout = (masks[:, None] * system.C[:, None]).reshape(
+                len(system.C), len(masks) * p, -1
+            )
+            out = kalman.moments(system, u, y, SMOOTHED, readout=readout)
+            mean, sd = (
+                x.reshape(len(y), -1, p) for x in (out.readout_mean, out.readout_variance**0.5)
+            )
+            if has_offset:
+                mean[:, -2:] += kalman.output_drift(system, u)[:, None]
+            return mean[:, :-1], sd[:, :-1], mean[:, -1], sd[:, -1]
+
+        arrays = self.each("Splitting into components", work)
+        parts, whole = ("time", "component", "output"), ("time", "output")
+        variables = ("component_mean", "component_sd", "signal_mean", "signal_sd")
+        return self.dataset(
+            dict(
+                zip(variables, zip((parts, parts, whole, whole), arrays, strict=True), strict=True)
+            ),
+            component=[*names, *["offset"] * has_offset],
+        )
+
+    def residuals(self) -> xr.DataArray:
+        def work(system: System, u: Array, y: Array) -> tuple[Array]:
+            return (kalman.one_step(system, u, y)[1],)
+
+        [residuals] = self.each("Filtering", work)
+        return self.array("residuals", ("time", "output"), residuals)
+
+    def pointwise(self, leave_one_out: bool) -> xr.DataArray:
+        def work(system: System, u: Array, y: Array) -> tuple[Array]:
+            if leave_one_out:
+                return (kalman.leave_one_out(system, u, y),)
+            terms, residuals = kalman.one_step(system, u, y)
+            proper = (np.isnan(residuals) == np.isnan(y)).all(axis=1)
+            return (np.where(proper & ~np.isnan(y).all(axis=1), terms.sum(axis=1), np.nan),)
+
+        [terms] = self.each("Scoring each time", work)
+        diffuse = int(self.system.diffuse.data.sum())
+        return self.array(self.variable.name, ("time",), terms).assign_attrs(diffuse_states=diffuse)
+
+    def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
+        u = None
+        logged = logged_inputs(self.u)
+        if self.labels.input and (isinstance(logged, Constant) or "u" in future.given):
+            u = np.vstack([logged.eval(mode=NUMPY), future.read("u", self.labels.input)])
+            u = delayed(u, dead_times(self.variable))
+        outputs = self.outputs if u is None else list(self.system)
+        data = future.extend(self.model, self.variable, outputs)
+
+        def work(values: list[Array], rng: np.random.Generator) -> tuple[Array, ...]:
+            system, inputs = _split(values if u is None else [*values, u])
+            return kalman.forecast(system, inputs, self.y, future.steps, rng)
+
+        rng = np.random.default_rng(random_seed)
+        arrays = self.collect("Forecasting", outputs, work, rng=rng, data=data)
+        return self.label_forecast(arrays, future.time)
+
+    def label_forecast(self, arrays: list[Array], time: pd.Index) -> xr.Dataset:
+        """Label what ``kalman.forecast`` returns."""
+        names, dims = ("y", "y_mean", "y_sd"), ("time", "output")
+        variables = {name: (dims, array) for name, array in zip(names, arrays, strict=True)}
+        return self.dataset(variables, time=time)

@@ -1,0 +1,175 @@
+"""The verbs for a hidden Markov model, all exact given a draw."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.core.fit import Fit
+from bayes_ssm.core.future import Future
+from bayes_ssm.core.graph import find_variable, posterior_of, remembered
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.markov import logarithmic, scaled
+from bayes_ssm.kernels.markov.chain import first_probabilities, simulate_chain
+from bayes_ssm.kernels.markov.emissions import log_emissions
+from bayes_ssm.runtime.results import log
+
+from .distribution import INVALID_CHAIN, HiddenMarkovRV
+
+# A state is empty if it is expected to hold fewer observations than this. It is reported if that
+# happens in this share of the draws, of which about so many are looked at.
+_EMPTY, _OFTEN, _DRAWS = 0.5, 0.1, 200
+
+
+class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
+    """The state's moments are those of its indicators, so their means are probabilities."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        node = self.variable.owner
+        self.emission = node.op.emission
+        self.outputs = remembered(self.variable, "outputs", lambda: node.op.unpack(node.inputs))
+        self.series = self.y[:, 0].copy()
+        self.seen = ~np.isnan(self.series)
+
+    def run(self, kernel: Callable[..., Any], values: Sequence[Array], *more: Array) -> list[Array]:
+        """Return a kernel's results for one draw, without the log-likelihood that leads them."""
+        transition, initial, theta = values
+        first, valid = first_probabilities(transition, initial)
+        if not valid:
+            raise ValueError(INVALID_CHAIN)
+        density = log_emissions(theta, self.series, self.emission.kind)
+        total, *results = kernel(transition, first, density, *more)
+        if total == -np.inf:
+            raise ValueError(
+                f"{self.variable.name} is impossible under some draw: no path of states emits it, "
+                f"or {' or '.join(self.emission.names)} is out of range"
+            )
+        return results
+
+    def _mixed(self, probabilities: Array, theta: Array, noise: bool = True) -> tuple[Array, Array]:
+        """Return the mean and the sd of y, or of its mean, at each time."""
+        means, variances = self.emission.moments(theta)
+        mean = probabilities @ means
+        spread = (means - mean[:, None]) ** 2 + noise * variances
+        return mean, np.sqrt((probabilities * spread).sum(axis=1))
+
+    def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
+        kernel = scaled.smooth_chain if smoothed else scaled.filter_chain
+        description, dims = "Smoothing" if smoothed else "Filtering", ("time", "state")
+        [p] = self.collect(description, self.outputs, lambda x: self.run(kernel, x)[1:])
+        sd = 1 - p  # in place from here on: new arrays of this size cost more than the arithmetic
+        np.sqrt(np.abs(np.multiply(sd, p, out=sd), out=sd), out=sd)
+        variables: Any = {"state_mean": (dims, p), "state_sd": (dims, sd)}
+        if covariances:
+            cov = p[..., None] * (np.eye(p.shape[-1]) - p[..., None, :])
+            variables["state_cov"] = (*dims, "state_aux"), cov
+        return self.dataset(variables)
+
+    def sample_states(self, random_seed: RandomSeed) -> xr.DataArray:
+        def work(values: list[Array], rng: np.random.Generator) -> list[Array]:
+            return self.run(scaled.draw_path, values, rng.random(len(self.y)))
+
+        rng = np.random.default_rng(random_seed)
+        [paths] = self.collect("Drawing states", self.outputs, work, rng=rng)
+        return self.array("states", ("time",), paths)
+
+    def decompose(self) -> xr.Dataset:
+        def work(values: list[Array]) -> tuple[Array, Array]:
+            return self._mixed(self.run(scaled.smooth_chain, values)[1], values[2], noise=False)
+
+        variables: Any = {}
+        arrays = self.collect("Smoothing", self.outputs, work)
+        for part, values in zip(("mean", "sd"), arrays, strict=True):
+            variables[f"signal_{part}"] = ("time",), values
+            variables[f"component_{part}"] = ("time", "component"), values[..., None].copy()
+        return self.dataset(variables, component=["regime"])
+
+    def residuals(self) -> xr.DataArray:
+        def work(values: list[Array]) -> tuple[Array]:
+            filtered = self.run(scaled.filter_chain, values)[1]
+            predicted = np.vstack([first_probabilities(*values[:2])[0], filtered[:-1] @ values[0]])
+            mean, sd = self._mixed(predicted, values[2])
+            return ((self.series - mean) / np.where(sd > 0, sd, np.nan),)
+
+        return self.array("residuals", ("time",), *self.collect("Filtering", self.outputs, work))
+
+    def pointwise(self, leave_one_out: bool) -> xr.DataArray:
+        kernel = logarithmic.leave_one_out if leave_one_out else scaled.filter_chain
+        [terms] = self.collect("Scoring each time", self.outputs, lambda x: self.run(kernel, x)[:1])
+        terms[..., ~self.seen] = np.nan
+        return self.array(self.variable.name, ("time",), terms).assign_attrs(diffuse_states=0)
+
+    def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
+        if future.given:
+            raise ValueError(f"a hidden Markov model takes no future data: {sorted(future.given)}")
+
+        def work(values: list[Array], rng: np.random.Generator) -> tuple[Array, ...]:
+            transition, _, theta = values
+            ahead = np.empty((future.steps, len(transition)))
+            now = self.run(scaled.filter_chain, values)[1][-1]
+            for t in range(future.steps):
+                now = now @ transition
+                ahead[t] = now = now / now.sum()
+            [path] = simulate_chain(transition, ahead[0], rng.random(future.steps))
+            return ahead, self.emission.draw(theta[:, path], rng), *self._mixed(ahead, theta)
+
+        rng = np.random.default_rng(random_seed)
+        ahead, *arrays = self.collect("Forecasting", self.outputs, work, rng=rng)
+        names = "y", "y_mean", "y_sd"
+        variables: Any = {name: (("time",), x) for name, x in zip(names, arrays, strict=True)}
+        variables["state_mean"] = ("time", "state"), ahead
+        return self.dataset(variables, time=future.time)
+
+    def occupancy(self) -> Array:
+        """Return the expected number of observations in each state, as (chain, draw, state)."""
+
+        def work(values: list[Array]) -> tuple[Array]:
+            return (self.seen @ self.run(scaled.smooth_chain, values)[1],)
+
+        return self.collect("Counting visits", self.outputs, work)[0]
+
+
+def viterbi(
+    model: pm.Model, idata: Any, *, var_name: str | None = None, progressbar: bool = True
+) -> xr.DataArray:
+    """Return the most probable path of a hidden Markov model's states, for each draw.
+
+    It holds the state's number over (chain, draw, time). Unlike the most probable state at each
+    time, it never makes an impossible move.
+    """
+    variable = find_variable(model, HiddenMarkovRV, var_name)
+    fit = HiddenMarkovFit(model, variable, idata, progressbar)
+    [paths] = fit.collect("Decoding", fit.outputs, lambda x: fit.run(logarithmic.best_path, x))
+    return fit.array("states", ("time",), paths)
+
+
+def report_empty_states(model: pm.Model, idata: xr.DataTree, quiet: bool = False) -> None:
+    """Set ``attrs["empty_states"]`` of a hidden Markov model's fit, and log it if there are any."""
+    records = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, HiddenMarkovRV)]
+    if not records:
+        return
+    posterior, reports = posterior_of(idata), []
+    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS)
+    for record in records:
+        fit = HiddenMarkovFit(model, record, posterior.isel(draw=slice(None, None, step)), False)
+        try:
+            empty = fit.occupancy().reshape(-1, len(fit.labels.state)) < _EMPTY
+        except ValueError as error:  # such as draws left out by var_names: keep the fit
+            reports.append(f"{record.name} was not checked, since {error}")
+            continue
+        # An empty state follows its prior, so its place in the order may change between draws.
+        if (share := empty.any(axis=1).mean()) >= _OFTEN:
+            counts = empty.sum(axis=0)
+            states = ", ".join(map(str, np.flatnonzero(counts >= counts.max() / 2)))
+            reports.append(
+                f"{record.name} has next to no observations in state {states}"
+                + f" in {share:.0%} of the draws" * (len(empty) > 1)
+                + ", so the data say nothing of its parameters: try fewer states"
+            )
+    idata.attrs["empty_states"] = report = "; ".join(reports)
+    if report and not quiet:
+        log.warning("Empty states: %s.", report)

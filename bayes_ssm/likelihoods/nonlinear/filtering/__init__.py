@@ -1,0 +1,1 @@
+"""A nonlinear model as compiled loops, and the filter that estimates its likelihood."""

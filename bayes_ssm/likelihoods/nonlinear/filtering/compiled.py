@@ -1,0 +1,162 @@
+"""Turn a model's functions of one particle into compiled loops over all of them."""
+
+from collections import namedtuple
+from collections.abc import Mapping
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import is_jitted, overload
+from numba.np.unsafe.ndarray import to_fixed_tuple
+
+from bayes_ssm.kernels.arrays import Array
+
+from .model import Model
+
+
+def jit(function: Any, boundscheck: bool = False) -> Any:
+    """Compile a function on its first call, unless it is compiled already or absent."""
+    if function is None or is_jitted(function):
+        return function
+    return numba.njit(function, nogil=True, error_model="numpy", boundscheck=boundscheck)
+
+
+@lru_cache(maxsize=512)
+def jit_checked(function: Any) -> Any:
+    """Compile a user's function once. It checks indices, since a covariate may be too short."""
+    return jit(function, boundscheck=True)
+
+
+def put(rows: Array, i: int, value: Any) -> None:
+    """Store a number, a tuple or an array in row ``i``. For compiled code only."""
+
+
+@overload(put)
+def _put(rows: Any, i: Any, value: Any) -> Any:
+    def put_number(rows: Any, i: Any, value: Any) -> None:
+        rows[i, 0] = value
+
+    def put_vector(rows: Any, i: Any, value: Any) -> None:
+        if len(value) != rows.shape[1]:
+            raise ValueError("a function returned a vector of another length than at first")
+        for j in range(len(value)):
+            rows[i, j] = value[j]
+
+    return put_number if isinstance(value, types.Number | types.Boolean) else put_vector
+
+
+@numba.njit(inline="always")
+def _number(rows: Array, i: int) -> float:
+    return rows[i, 0]
+
+
+@numba.njit(inline="always")
+def _row(rows: Array, i: int) -> Array:
+    return rows[i]
+
+
+@cache
+def parameter_type(names: tuple[str, ...]) -> Any:
+    """Return the one named tuple for these names, so that compiled code is reused."""
+    try:
+        return namedtuple("Parameters", names)
+    except ValueError as error:
+        raise ValueError(f"parameters must have distinct Python names: {error}") from None
+
+
+def read_parameters(parameters: Mapping[str, Any] | None) -> tuple[Any, ...]:
+    """Return the values as floats and float arrays. A last 0.0 keeps the tuple from being empty."""
+    values: list[Any] = []
+    for name, value in (parameters or {}).items():
+        try:
+            array = np.array(value, dtype=float, order="C")
+        except (TypeError, ValueError):
+            raise ValueError(f"parameters[{name!r}] must be a number or an array") from None
+        if not array.ndim and np.isnan(array):
+            raise ValueError(f"parameters[{name!r}] must be a number, not {value}")
+        values.append(array if array.ndim else float(array))
+    return (*values, 0.0)
+
+
+class Loops(NamedTuple):
+    """Each takes the particles (count, state), and ``p = (learned, fixed)`` last.
+
+    ``learned`` has a row of parameters for each particle, and may have no columns.
+    """
+
+    parameters: Any  # (p, i) -> the named tuple of particle i
+    state: Any  # (particles, i) -> its state, as the model's functions take it
+    first: Any  # (rng, p) -> one state, as the model returns it
+    initial: Any  # (out, rng, p)
+    transition: Any  # (out, rng, particles, t, p)
+    observation: Any  # (out, y, particles, t, p), where y is a row
+    predictive: Any  # the same
+    conditional: Any  # (out, rng, y, particles, t, p)
+    initial_density: Any  # (out, particles, p)
+    transition_density: Any  # (out, targets, particles, t, p), for out (target, particle)
+    emit: Any  # (out, rng, particles, t, p)
+
+
+@lru_cache(maxsize=64)
+def loops(
+    model: Model, learned: tuple[str, ...], fixed: tuple[str, ...], vector_x: bool, vector_y: bool
+) -> Loops:
+    """Return the loops for parameters of these names. Each is compiled when first called."""
+    kind, count = parameter_type((*learned, *fixed, "end_")), len(learned)
+    x_of, y_of = (_row if vector else _number for vector in (vector_x, vector_y))
+    start, move, observe, predict, condition, start_density, move_density, draw = (
+        jit_checked(getattr(model, name)) for name in Loops._fields[3:]
+    )
+
+    def shared(p: Any, i: int) -> Any:
+        return kind(*p[1])
+
+    def own(p: Any, i: int) -> Any:
+        return kind(*(*to_fixed_tuple(p[0][i], count), *p[1]))
+
+    of = jit(own if count else shared)
+
+    def first(rng: Any, p: Any) -> Any:
+        return start(rng, of(p, 0))
+
+    def initial(out: Array, rng: Any, p: Any) -> None:
+        for i in range(len(out)):
+            put(out, i, start(rng, of(p, i)))
+
+    def drawing(function: Any) -> Any:
+        def loop(out: Array, rng: Any, particles: Array, t: int, p: Any) -> None:
+            for i in range(len(out)):
+                put(out, i, function(rng, x_of(particles, i), t, of(p, i)))
+
+        return loop
+
+    def weighing(function: Any) -> Any:
+        def loop(out: Array, y: Array, particles: Array, t: int, p: Any) -> None:
+            value = y_of(y.reshape(1, -1), 0)
+            for i in range(len(out)):
+                out[i] = function(value, x_of(particles, i), t, of(p, i))
+
+        return loop
+
+    def conditional(out: Array, rng: Any, y: Array, particles: Array, t: int, p: Any) -> None:
+        value = y_of(y.reshape(1, -1), 0)
+        for i in range(len(out)):
+            put(out, i, condition(rng, value, x_of(particles, i), t, of(p, i)))
+
+    def initial_density(out: Array, particles: Array, p: Any) -> None:
+        for i in range(len(out)):
+            out[i] = start_density(x_of(particles, i), of(p, i))
+
+    def transition_density(out: Array, targets: Array, particles: Array, t: int, p: Any) -> None:
+        for j in range(len(targets)):
+            for i in range(len(particles)):
+                out[j, i] = move_density(x_of(targets, j), x_of(particles, i), t, of(p, i))
+
+    return Loops(
+        of,
+        x_of,
+        *map(jit, (first, initial, drawing(move), weighing(observe), weighing(predict))),
+        *map(jit, (conditional, initial_density, transition_density, drawing(draw))),
+    )

@@ -1,0 +1,1 @@
+"""Optimisers and the acceleration of EM. They know no model."""

@@ -1,0 +1,128 @@
+"""PyTensor Ops that run a numba kernel: natively under numba, else through Python."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
+from pytensor.graph import Apply, Op, Variable
+from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.tensor.rewriting.basic import register_specialize
+
+from bayes_ssm.kernels.compiling.linking import link
+
+
+class KernelOp(Op):
+    """An Op for a kernel from arrays, of one dimension or more, to a tuple of new arrays."""
+
+    __props__: tuple[str, ...] = ()
+    kernel: ClassVar[Any]
+
+    @property
+    def constants(self) -> tuple[int, ...]:
+        """The integers that follow the arrays in the kernel's arguments."""
+        return ()
+
+    def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
+        """Return the types of the kernel's results."""
+        raise NotImplementedError
+
+    def make_node(self, *inputs: Any) -> Apply:
+        tensors = [pt.as_tensor(value) for value in inputs]
+        tensors = [x.astype("float64") if x.dtype == "float32" else x for x in tensors]
+        return Apply(self, tensors, [kind() for kind in self.output_types(tensors)])
+
+    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+        # Any other layout would compile the kernel again.
+        arrays = [np.require(array, requirements=["C", "W"]) for array in inputs]
+        for cell, result in zip(
+            storage, type(self).kernel(*arrays, *map(int, self.constants)), strict=True
+        ):
+            cell[0] = result
+
+
+class LogDensityOp(KernelOp):
+    """An Op whose kernel returns a log-density, of shape (1,), and then its derivatives.
+
+    The first ``differentiable`` inputs have one each. Bit i of ``wanted`` asks for input i's; the
+    others come back empty and must not be used.
+    """
+
+    __props__: tuple[str, ...] = ("wanted",)
+    differentiable: ClassVar[int]
+
+    def __init__(self, wanted: int = 0) -> None:
+        self.wanted = wanted
+
+    def wanting(self, wanted: int) -> "LogDensityOp":
+        """Return the same Op for other derivatives."""
+        return type(self)(**self._props_dict() | {"wanted": wanted})
+
+    @property
+    def constants(self) -> tuple[int, ...]:
+        return (self.wanted,)
+
+    def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
+        return [pt.TensorType("float64", (1,)), *(x.type for x in inputs[: self.differentiable])]
+
+    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+        return [(1,), *shapes[: self.differentiable]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+    ) -> list[Variable]:
+        free = inputs[: self.differentiable]
+        rest = [disconnected_type() for _ in inputs[self.differentiable :]]
+        if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+            reason = "second derivatives of a compiled likelihood are not available"
+            return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(free)] + rest
+        _, *derivatives = self.wanting((1 << len(free)) - 1)(*inputs)
+        return [cotangents[0][0] * derivative for derivative in derivatives] + rest
+
+    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+        return self.wanted == 0
+
+
+@register_specialize
+@node_rewriter([LogDensityOp])
+def share_one_pass(fgraph: Any, node: Apply) -> dict[Variable, Variable] | None:
+    """Get the value and just the derivatives that the graph uses from a single call."""
+    shared = next((x for x in node.inputs if not isinstance(x, Constant)), node.inputs[0])
+    twins = {
+        client: None
+        for client, _ in fgraph.clients[shared]
+        if type(client.op) is type(node.op)
+        and client.inputs == node.inputs
+        and client.op.wanting(0) == node.op.wanting(0)
+    }
+    used = [(i, out) for twin in twins for i, out in enumerate(twin.outputs) if fgraph.clients[out]]
+    wanted = sum({1 << (i - 1) for i, _ in used if i})
+    if len(twins) == 1 and wanted == node.op.wanted:
+        return None
+    outputs = node.op.wanting(wanted)(*node.inputs)
+    return {old: outputs[i] for i, old in used}
+
+
+@register_funcify_and_cache_key(KernelOp)
+def _for_numba(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    arrays = tuple(
+        numba.types.Array(numba.from_dtype(np.dtype(x.dtype)), x.ndim, "C") for x in node.inputs
+    )
+    call, key = link(type(op).kernel, arrays, op.constants)
+
+    @numba_njit
+    def run_kernel(*inputs: Any) -> Any:
+        return call(inputs)
+
+    @numba_njit
+    def run_for_one_output(*inputs: Any) -> Any:
+        return call(inputs)[0]
+
+    return run_kernel if len(node.outputs) > 1 else run_for_one_output, key

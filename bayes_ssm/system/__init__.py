@@ -1,0 +1,1 @@
+"""A linear Gaussian system as a plain object, and the Kalman recursions on it."""

@@ -1,0 +1,183 @@
+"""Run the kernels on one numeric system, and turn their failures into errors with a cause."""
+
+import numpy as np
+
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.gaussian.derivatives import Gradient
+from bayes_ssm.kernels.gaussian.draws import draw_states, simulate
+from bayes_ssm.kernels.gaussian.gradient import kalman_log_density
+from bayes_ssm.kernels.gaussian.moments import PREDICTED, Moments, one_step_errors, state_moments
+from bayes_ssm.kernels.gaussian.start import first_state
+from bayes_ssm.kernels.gaussian.system import System, find_invalid_noise
+from bayes_ssm.runtime.memory import FEWER_STATES, require_memory, trace_numbers
+
+# Normals are made in blocks of at most this many, whatever the number of draws.
+_BLOCK = 2**20
+# A precision this small, against the largest of its output, is zero.
+_IMPROPER = 1e-11
+
+
+def require_trace(
+    what: str,
+    system: System,
+    shape: tuple[int, ...],
+    covariances: bool = True,
+    results: int = 0,
+    way_out: str = "",
+) -> None:
+    """Check that there is room for a backward pass over (time, output), and for its ``results``."""
+    steps, n, diffuse = shape[0], len(system.diffuse), int(system.diffuse.sum())
+    require_memory(
+        trace_numbers(steps, n, shape[1], diffuse, covariances) + results,
+        f"{what} over {steps:,} times and {n:,} states",
+        f"{way_out}take a shorter record, or {FEWER_STATES}",
+    )
+
+
+def log_likelihood(system: System, u: Array, y: Array) -> float:
+    """Return log p(y), or -inf."""
+    return float(kalman_log_density(*system.around(u, y), 0)[0][0])
+
+
+def gradient(system: System, u: Array, y: Array, *names: str) -> tuple[float, Gradient]:
+    """Return log p(y) and its derivatives with respect to the named arrays."""
+    require_trace("the gradient", system, y.shape, "A" in names or "C" in names)
+    wanted = sum(1 << Gradient._fields.index(name) for name in names)
+    value, *derivatives = kalman_log_density(*system.around(u, y), wanted)
+    return float(value[0]), Gradient(*derivatives)
+
+
+def require_density(value: float, system: System) -> None:
+    """Raise an error that says why a log-likelihood is -inf, if it is."""
+    if value > -np.inf:
+        return
+    if find_invalid_noise(system.Q, system.S, system.R) >= 0:
+        cause = "[[Q, S], [Sᵀ, R]] is not positive semidefinite"
+    elif first_state(system)[2]:
+        cause = "an output with no variance differs from its prediction, or a variance overflowed"
+        if system.C.shape[1] > 1:
+            cause += ". A variance below 1e-13 of what the outputs share counts as none"
+    elif system.stationary[1]:
+        cause = "A is not stable on the states that start stationary; give diffuse or initial_cov"
+    else:
+        cause = "initial_cov is not positive semidefinite"
+    raise ValueError(f"the data have no density under this system: {cause}")
+
+
+def moments(
+    system: System,
+    u: Array,
+    y: Array,
+    given: int,
+    *,
+    covariances: bool = False,
+    lagged: bool = False,
+    readout: Array | None = None,
+    last: int | None = None,
+) -> Moments:
+    """Return the states' moments, and those of ``readout @ x``, at all or the ``last`` times."""
+    steps, n = len(y) if last is None else last, len(system.mean)
+    readout = np.empty((1, 0, n)) if readout is None else readout
+    results = steps * (2 * n + (covariances + lagged) * n * n + 2 * readout.shape[1])
+    way_out = "leave out covariances=True, " * covariances
+    require_trace("the moments", system, y.shape, results=results, way_out=way_out)
+    out = Moments(
+        np.empty((steps, n)),
+        np.empty((steps, n)),
+        np.empty((steps * covariances, n, n)),
+        np.empty((steps * lagged, n, n)),
+        readout,
+        np.empty((steps, readout.shape[1])),
+        np.empty((steps, readout.shape[1])),
+    )
+    require_density(state_moments(out, system, u, y, given), system)
+    return out
+
+
+def state_draws(system: System, u: Array, y: Array, draws: int, rng: np.random.Generator) -> Array:
+    """Return draws (draw, time, state) of the states given ``y``."""
+    (steps, p), n = y.shape, len(system.mean)
+    way_out = "ask for fewer draws, " * (draws > 1)
+    require_trace(f"{draws:,} path(s)", system, y.shape, results=draws * steps * n, way_out=way_out)
+    out = np.empty((draws, steps, n))
+    block = max(1, _BLOCK // ((steps + 1) * (n + p)))
+    for part in (out[first : first + block] for first in range(0, draws, block)):
+        normals = rng.standard_normal((len(part), steps + 1, n + p))
+        value, resolved = draw_states(part, system, u, y, normals)
+        require_density(value, system)
+        if not resolved:
+            raise ValueError(
+                "the data leave part of the diffuse start undetermined, so the states cannot be "
+                "drawn: there are too few observations, or some states are collinear or never seen"
+            )
+    return out
+
+
+def output_drift(system: System, u: Array) -> Array:
+    """Return D u + d as (time or 1, output)."""
+    return system.d + (system.D @ u[:, :, None])[:, :, 0]
+
+
+def over_time(system: System, steps: int, *names: str) -> System:
+    """Write the named arrays out for each time, so that each time has a derivative of its own."""
+    arrays = {name: getattr(system, name) for name in names}
+    return system._replace(**{k: x.repeat(steps // len(x), axis=0) for k, x in arrays.items()})
+
+
+def window(system: System, first: int, last: int, mean: Array, cov: Array) -> System:
+    """Return the system for the times from ``first`` up to ``last``, with a known start."""
+    cut = (x if len(x) == 1 else x[first:last] for x in system[:9])
+    return System._make([*cut, mean, cov, np.zeros(len(mean), bool), np.zeros(2, bool)])
+
+
+def one_step(system: System, u: Array, y: Array) -> tuple[Array, Array]:
+    """Return each cell's log-density and standardised error, given the cells before it."""
+    require_trace("the residuals", system, y.shape, covariances=False)
+    terms, residuals = np.empty(y.shape), np.empty(y.shape)
+    require_density(one_step_errors(terms, residuals, system, u, y), system)
+    return terms, residuals
+
+
+def leave_one_out(system: System, u: Array, y: Array) -> Array:
+    """Return log p(y[t] | all other y); NaN for a gap, or if that distribution is improper.
+
+    As a function of y[t] it has the gradient -r and the Hessian -N of the log-likelihood.
+    """
+    value, derivatives = gradient(over_time(system, len(y), "R"), u, y, "R", "y")
+    require_density(value, system)
+    r, seen = derivatives.y, ~np.isnan(y)
+    N = r[:, :, None] * r[:, None, :] - 2 * derivatives.R
+    scale = np.sqrt(np.diagonal(N, axis1=1, axis2=2).max(axis=0).clip(np.finfo(float).tiny))
+    N = N / scale / scale[:, None] + ~seen[:, :, None] * np.eye(len(scale))
+    precisions, axes = np.linalg.eigh(N)
+    proper = (precisions[:, 0] > _IMPROPER) & seen.any(axis=1)
+    precisions[~proper] = 1.0
+    along = ((r / scale)[:, None] @ axes)[:, 0]
+    terms = 0.5 * (np.log(precisions) - along**2 / precisions).sum(axis=1)
+    return np.where(proper, terms + seen @ (np.log(scale) - 0.5 * np.log(2 * np.pi)), np.nan)
+
+
+def forecast(
+    system: System, u: Array, y: Array, steps: int, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return a draw, the mean and the sd of the outputs for ``steps`` after ``y``.
+
+    The arrays that vary in time cover both. A draw is NaN where its sd is infinite.
+    """
+    (past, p), n = y.shape, len(system.mean)
+    lengths = {name: len(x) for name, x in zip("ABCDQSRcd", system, strict=False)}
+    for name, length in (lengths | {"u": len(u)}).items():
+        if length not in (1, past + steps):
+            raise ValueError(
+                f"{name} varies in time, and its future is not known: build it from a pm.Data, "
+                "and give that data's future values to bs.forecast by name"
+            )
+    extended = np.vstack([y, np.full((steps, p), np.nan)])
+    out = moments(system, u, extended, PREDICTED, readout=system.C, last=steps)
+    paths = np.empty((1, past + 1, n))
+    draw_states(paths, system, u, extended[: past + 1], rng.standard_normal((1, past + 2, n + p)))
+    ahead = window(system, past, past + steps, paths[0, -1], np.zeros((n, n)))
+    u, normals = u[-steps:], rng.standard_normal((steps + 1, n + p))
+    draw, _ = simulate(*ahead[:11], u, extended[:0], *ahead[11:], normals)
+    sd = np.sqrt(out.readout_variance + np.diagonal(ahead.R, axis1=1, axis2=2))
+    return np.where(sd < np.inf, draw, np.nan), out.readout_mean + output_drift(ahead, u), sd

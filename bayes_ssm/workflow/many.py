@@ -1,0 +1,242 @@
+"""Fit one model to each of many separate series, in parallel."""
+
+import logging
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from hashlib import sha256
+from pathlib import Path
+from threading import Lock
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor import TensorConstant
+
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.intake import read_count
+from bayes_ssm.intake.batches import by_name
+from bayes_ssm.likelihoods.box_jenkins.searched import searched_record
+from bayes_ssm.runtime.interruption import keeping_draws
+from bayes_ssm.runtime.parallel import usable_cores
+from bayes_ssm.runtime.progress import progress
+from bayes_ssm.runtime.results import CONVERGED, log, stamped
+from bayes_ssm.runtime.workers import on_cluster, on_processes
+
+from .description import describe
+from .empirical_bayes import METHODS, empirical_bayes
+from .nuts import sample_nuts
+from .sampling import checked, is_all_nuts, sample
+
+_SAMPLE_OPTIONS = {"draws", "tune", "chains", "target_accept", "gibbs"}
+_ESTIMATE_OPTIONS = {"starts", "smoother"}
+# A compiled function holds its inputs, so the threads of one Dask worker must take turns.
+_TURN = Lock()
+
+
+class Fits(dict[Any, xr.DataTree]):
+    """The result of each series that could be fitted, by name.
+
+    ``errors`` has the reason for each of the others, and ``status`` a line for every series.
+    """
+
+    errors: dict[Any, str]
+    status: pd.Series
+
+    def __repr__(self) -> str:
+        return f"{len(self)} fits and {len(self.errors)} errors\n{self.status}"
+
+
+class _Task(NamedTuple):
+    build: Callable[..., pm.Model]
+    data: Any
+    method: str
+    options: dict[str, Any]
+    seed: int
+    seeded: bool
+    stored: str | None  # the fingerprint of the result that is on disk already
+
+
+def fit_many(
+    build: Callable[..., pm.Model],
+    data: Any,
+    method: str = "sample",
+    *,
+    random_seed: RandomSeed = None,
+    cores: int | None = None,
+    client: Any = None,
+    folder: str | os.PathLike[str] | None = None,
+    progressbar: bool = True,
+    **options: Any,
+) -> Fits:
+    """Fit a model to each series on its own. A process compiles once for each model structure.
+
+    Parameters
+    ----------
+    build : function
+        From one series to its model: ``models.local_level``, say, or a lambda.
+    data : dict or list of series, or a table with a column for each
+        A tuple, such as ``(y, u)``, is passed to ``build`` as several arguments.
+    method : {"sample", "map", "likelihood", "em", "gcv"}
+        As ``bs.sample``, or as ``bs.empirical_bayes`` with that method.
+    random_seed
+        A series' result depends on this and on its name, and not on where it runs.
+    cores : int, optional
+        The number of local processes; by default one a core. With 1, the work stays in this one.
+    client : dask.distributed.Client, optional
+        Run on its cluster instead.
+    folder : path, optional
+        Write each result there as it finishes. A later call reads those whose model, data, options
+        and seed are unchanged, and fits the rest.
+    **options
+        ``draws``, ``tune``, ``chains``, ``target_accept`` or ``gibbs`` for sampling; else
+        ``starts`` or ``smoother``.
+
+    Returns
+    -------
+    dict
+        A DataTree for each name. ``.errors`` says why any series is missing, and ``.status`` has
+        each one's ``"converged"`` or trouble. After Ctrl-C it holds what has finished.
+    """
+    if not callable(build):
+        raise TypeError(
+            f"build must be a function that returns a model, not {type(build).__name__}"
+        )
+    if method not in ("sample", *METHODS):
+        raise ValueError(f"method must be one of {['sample', *METHODS]}, not {method!r}")
+    known = _SAMPLE_OPTIONS if method == "sample" else _ESTIMATE_OPTIONS
+    if unknown := sorted(options.keys() - known):
+        raise TypeError(f"method={method!r} takes the options {sorted(known)}, not {unknown}")
+    if client is not None and not hasattr(client, "get_executor"):
+        raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
+    items, cores = by_name(data, "data"), read_count(cores or usable_cores(), "cores")
+    root = int(np.random.default_rng(random_seed).integers(2**63))
+    store = _Store(folder)
+
+    def tasks() -> Iterator[tuple[Any, _Task]]:
+        for name, item in items.items():
+            seed, stored = int(_digest(root, str(name))[:15], 16), store.fingerprint(name)
+            yield name, _Task(build, item, method, options, seed, random_seed is not None, stored)
+
+    if client is None:
+        outcomes = on_processes(_fit, tasks(), min(cores, len(items)))
+    else:
+        outcomes = on_cluster(_fit, tasks(), client)
+    found: dict[Any, Any] = {}
+    with progress("Fitting the series", len(items), progressbar) as advance:
+        try:
+            for name, outcome in outcomes:
+                if isinstance(outcome, xr.DataTree):
+                    store.write(name, outcome)
+                found[name] = store.read(name) if outcome is None else outcome
+                advance()
+        except KeyboardInterrupt:
+            outcomes.close()
+    return _report({name: found.get(name, KeyboardInterrupt("not fitted")) for name in items})
+
+
+def _report(outcomes: Mapping[Any, Any]) -> Fits:
+    fits = Fits({name: x for name, x in outcomes.items() if isinstance(x, xr.DataTree)})
+    fits.errors = {
+        name: x if isinstance(x, str) else f"{type(x).__name__}: {x}"
+        for name, x in outcomes.items()
+        if name not in fits
+    }
+    lines = [fits.errors.get(name) or fits[name].attrs["status"] for name in outcomes]
+    fits.status = pd.Series(lines, pd.Index(list(outcomes), tupleize_cols=False), name="status")
+    if fits.errors:
+        name, reason = next(iter(fits.errors.items()))
+        message = "%d of %d series were not fitted: see .errors. For %r: %s"
+        log.warning(message, len(fits.errors), len(outcomes), name, reason)
+    if doubtful := sum(fit.attrs["status"] != CONVERGED for fit in fits.values()):
+        log.warning("%d of %d fits may not have converged: see .status.", doubtful, len(fits))
+    return fits
+
+
+def _digest(*parts: Any) -> str:
+    digest = sha256()
+    for part in parts:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()
+
+
+def _fit(task: _Task) -> xr.DataTree | str | None:
+    """Return the result, or the reason why there is none, or None if the stored one holds."""
+    with _TURN:
+        level = log.level
+        log.setLevel(logging.ERROR)  # a result's troubles are in its status
+        try:
+            return _fit_or_raise(task)
+        except Exception as error:  # as text, since not every error survives pickling
+            return f"{type(error).__name__}: {error}"
+        finally:
+            log.setLevel(level)
+
+
+def _fit_or_raise(task: _Task) -> xr.DataTree | None:
+    model = task.build(*task.data) if isinstance(task.data, tuple) else task.build(task.data)
+    text, options = str(describe(model)), task.options
+    if (record := searched_record(model)) is None:
+        numbers = Parameters(model).template(model.logp()).values
+    else:  # its structure is discrete, and all its numbers are constants
+        numbers = [x.data for x in ancestors([record]) if isinstance(x, TensorConstant)]
+    fingerprint = _digest(
+        text, *numbers, task.method, sorted(options.items()), task.seeded and task.seed
+    )
+    if fingerprint == task.stored:
+        return None
+    if task.method != "sample":
+        fit = empirical_bayes(
+            model, task.method, random_seed=task.seed, progressbar=False, **options
+        )
+    elif is_all_nuts(model):
+        options = {"chains": 4, "target_accept": 0.9} | options
+        fit = keeping_draws(
+            sample_nuts, False, model=model, random_seed=task.seed, cores=1, **options
+        )
+        fit = fit if "interrupted" in fit.attrs else checked(model, fit, quiet=True)
+    else:
+        python = {"mode": "FAST_COMPILE"}  # the work is in the kernels, so compile nothing else
+        fit = sample(
+            model, random_seed=task.seed, cores=1, quiet=True, compile_kwargs=python, **options
+        )
+    if "interrupted" in fit.attrs:  # part of a fit must not be stored as the whole
+        raise KeyboardInterrupt
+    fit.attrs["fingerprint"] = fingerprint
+    return stamped(fit)
+
+
+class _Store:
+    """A NetCDF file for each series. With no folder it keeps nothing."""
+
+    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
+        self.folder = None if folder is None else Path(folder)
+        if self.folder is not None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+
+    def _path(self, name: Any) -> Path:
+        readable = re.sub(r"\W+", "_", str(name), flags=re.ASCII)[:40]
+        return Path(self.folder or "", f"{readable}-{_digest(str(name))[:8]}.nc")
+
+    def fingerprint(self, name: Any) -> str | None:
+        if self.folder is None:
+            return None
+        try:
+            with xr.open_dataset(self._path(name), engine="h5netcdf") as root:
+                return root.attrs.get("fingerprint")
+        except OSError:  # absent or damaged
+            return None
+
+    def read(self, name: Any) -> xr.DataTree:
+        return xr.load_datatree(self._path(name), engine="h5netcdf")
+
+    def write(self, name: Any, fit: xr.DataTree) -> None:
+        if self.folder is not None:
+            # A kill leaves either the whole file or none.
+            partial = self._path(name).with_suffix(".partial")
+            fit.to_netcdf(partial, engine="h5netcdf")
+            partial.replace(self._path(name))

@@ -1,0 +1,204 @@
+"""Posterior sampling with the settings that suit a state-space model."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import pymc as pm
+import pytensor
+import xarray as xr
+from pymc.sampling.mcmc import assign_step_methods
+from pytensor.compile.mode import get_mode
+from pytensor.graph.traversal import applys_between
+from pytensor.link.numba import NumbaLinker
+from pytensor.scan.op import Scan
+
+from bayes_ssm.core.graph import NUMPY
+from bayes_ssm.core.structure import with_structure
+from bayes_ssm.identification.gibbs import GibbsStep
+from bayes_ssm.likelihoods.box_jenkins.step import PlantStep
+from bayes_ssm.likelihoods.gaussian.lag_response import lag_node
+from bayes_ssm.likelihoods.markov.fit import report_empty_states
+from bayes_ssm.likelihoods.nonlinear.step import ParticleStep
+from bayes_ssm.runtime.interruption import keeping_draws
+from bayes_ssm.runtime.parallel import shared_blas, usable_cores
+from bayes_ssm.runtime.progress import compile_notice
+from bayes_ssm.runtime.results import CONVERGED, log, stamped
+from bayes_ssm.runtime.templates import repeatable
+
+from .convergence import diagnose
+
+# A random walk needs more draws than NUTS to pass the same checks.
+_PARTICLE_DRAWS = 4000
+# A free system that narrowly fails its checks is sampled once more, with this many times the draws
+# and the tuning. Above this R-hat the chains are in different modes, and that would not help.
+_LONGER, _LONGER_TUNING, _HOPELESS_R_HAT = 4, 2, 1.2
+_STEPS = ParticleStep, GibbsStep, PlantStep
+
+
+def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
+    """Draw from the posterior: ``pm.sample``, with convergence checks that mean something here.
+
+    The matrices of a freely parametrised system differ between chains by a change of the state
+    basis, so its frequency response and noise spectrum are checked in their place.
+
+    Parameters
+    ----------
+    model : pm.Model
+    **kwargs
+        Passed to ``pm.sample``. The defaults differ in ``chains=4`` on all cores; for NUTS in
+        ``target_accept=0.9``, since a scale near zero bends the posterior sharply, or 0.95 beside
+        a ``GibbsStep``; and for ``ParticleStep`` in ``draws=4000``. Unless ``draws`` or ``tune`` is
+        given, a free system that narrowly fails its checks is sampled once more, four times as
+        long, and every fourth draw is kept; ``attrs["thinned"]`` is then 4.
+
+    Returns
+    -------
+    DataTree
+        ``attrs["status"]`` is ``"converged"``, or says which check failed; a failure is logged too.
+        So is ``attrs["empty_states"]``, for a hidden Markov model.
+    """
+    model = pm.modelcontext(model)
+    if not isinstance(model, pm.Model):
+        raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
+    if kwargs.get("step") is not None:
+        kwargs["step"] = _for_model(kwargs["step"], model)
+    check = kwargs.pop("compute_convergence_checks", True)
+    kwargs.setdefault("chains", 4)
+    kwargs.setdefault("cores", usable_cores())  # PyMC would use half of them
+    if (
+        "step" not in kwargs
+        and "target_accept" not in kwargs.get("nuts", {})
+        and is_all_nuts(model)
+    ):
+        kwargs.setdefault("target_accept", 0.9)
+    if "target_accept" not in kwargs.get("nuts", {}) and _nuts_beside_gibbs(model, kwargs):
+        kwargs.setdefault("target_accept", 0.95)
+    own_steps = _own_steps(model)
+    if ParticleStep in own_steps:
+        kwargs.setdefault("draws", _PARTICLE_DRAWS)
+    by_steps = kwargs.get("step") or kwargs.get("callback") or not is_all_nuts(model)
+    in_pymc = (kwargs.get("nuts_sampler") or ("pymc" if by_steps else "nutpie")) == "pymc"
+    if not in_pymc and _needs_a_full_metric(model, kwargs):
+        kwargs["nuts"] = {"adaptation": "low_rank"} | kwargs.get("nuts", {})
+    idata = _run(model, in_pymc, kwargs)
+    if not isinstance(idata, xr.DataTree):
+        return idata
+    if not check or "posterior" not in idata.children:
+        return stamped(idata)
+    quiet, (status, r_hat) = bool(kwargs.get("quiet")), diagnose(model, idata)
+    is_near_miss = status != CONVERGED and r_hat < _HOPELESS_R_HAT
+    if is_near_miss and GibbsStep in own_steps and _may_run_longer(kwargs, idata):
+        if not quiet:
+            log.info("%s. Sampling again, %d times as long.", status, _LONGER)
+        if (longer := _run_longer(model, kwargs, idata)) is not None:
+            return checked(model, longer, quiet)
+    return _reported(model, idata, status, quiet)
+
+
+def _run(model: pm.Model, in_pymc: bool, kwargs: dict[str, Any]) -> Any:
+    with _settings(model, kwargs) as options:
+        idata = keeping_draws(
+            pm.sample, in_pymc, model=model, compute_convergence_checks=False, **options
+        )
+    return with_structure(model, idata) if isinstance(idata, xr.DataTree) else idata
+
+
+def _may_run_longer(options: dict[str, Any], idata: xr.DataTree) -> bool:
+    """Say whether the run's length and its sampler were left to us, and it was not stopped."""
+    chosen = {
+        "draws",
+        "tune",
+        "step",
+        "trace",
+        "callback",
+        "discard_tuned_samples",
+    } & options.keys()
+    has_moves = options.get("gibbs", {}).get("moves", True)
+    return has_moves and not chosen and "interrupted" not in idata.attrs
+
+
+def _run_longer(model: pm.Model, options: dict[str, Any], first: xr.DataTree) -> xr.DataTree | None:
+    """Return a longer run thinned to the size of the first, or None if it was interrupted."""
+    draws = _LONGER * first["posterior"].sizes["draw"]
+    lengths = {"draws": draws, "tune": _LONGER_TUNING * GibbsStep.default_tune_steps}
+    try:
+        idata = _run(model, True, options | lengths)
+    except KeyboardInterrupt:
+        return None
+    if "interrupted" in idata.attrs:
+        return None
+    for name, group in list(idata.children.items()):
+        if "draw" in group.dims:
+            kept = group.to_dataset().isel(draw=slice(_LONGER - 1, None, _LONGER))
+            idata[name] = kept.assign_coords(draw=first[name]["draw"]).copy(deep=True)
+    idata.attrs["thinned"] = _LONGER
+    return idata
+
+
+def checked(model: pm.Model, idata: xr.DataTree, quiet: bool) -> xr.DataTree:
+    """Return the draws with their ``status``, and log any trouble unless ``quiet``."""
+    return _reported(model, idata, diagnose(model, idata).status, quiet)
+
+
+def _reported(model: pm.Model, idata: xr.DataTree, status: str, quiet: bool) -> xr.DataTree:
+    idata.attrs["status"] = status
+    if status != CONVERGED and not quiet:
+        log.warning("Sampling may not have converged: %s.", status)
+    report_empty_states(model, idata, quiet)
+    return stamped(idata)
+
+
+def is_all_nuts(model: pm.Model) -> bool:
+    """Say whether PyMC would give every variable to NUTS."""
+    return not model.discrete_value_vars and not any(_own_steps(model))
+
+
+def _for_model(step: object, model: pm.Model) -> object:
+    """Give the model to each `GibbsStep` that was made without one."""
+    if isinstance(step, list | tuple):
+        return [_for_model(each, model) for each in step]
+    return step.for_model(model) if isinstance(step, GibbsStep) else step
+
+
+def _nuts_beside_gibbs(model: pm.Model, options: dict[str, Any]) -> bool:
+    """Say whether a `GibbsStep` was given, and leaves some variables to NUTS."""
+    given = options.get("step")
+    steps = given if isinstance(given, list) else [given]
+    has_gibbs = any(isinstance(step, GibbsStep) for step in steps)
+    return has_gibbs and pm.NUTS in assign_step_methods(model, steps)[1]
+
+
+def _needs_a_full_metric(model: pm.Model, options: dict[str, Any]) -> bool:
+    """Say whether nutpie is to sample a process, whose lags and dead time trade off closely."""
+    mode = get_mode((options.get("compile_kwargs") or {}).get("mode"))
+    for_pymc = {"init", "trace", "backend", "return_inferencedata", "initvals"} & options.keys()
+    by_default = "nutpie" if isinstance(mode.linker, NumbaLinker) and not for_pymc else "pymc"
+    is_nutpie = (options.get("nuts_sampler") or by_default) == "nutpie"
+    return is_nutpie and any(lag_node(record) is not None for record in model.observed_RVs)
+
+
+def _own_steps(model: pm.Model) -> list[type | None]:
+    """Return the step of ours that each free variable goes to, or None."""
+    return [
+        next((step for step in _STEPS if step.competence(rv, True)), None) for rv in model.free_RVs
+    ]
+
+
+@contextmanager
+def _settings(model: pm.Model, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Set the process up for sampling, and yield the options that go with that."""
+    with repeatable(), ExitStack() as stack:
+        stack.enter_context(compile_notice.hidden(bool(options.get("quiet"))))
+        if options.get("blas_cores", "auto") == "auto":
+            workers = options["cores"] or usable_cores()
+            stack.enter_context(shared_blas(min(options["chains"] or workers, workers)))
+        # To compile the function that stores a draw takes longer than all the calls to it, unless
+        # it has a loop. What the steps evaluate is still compiled.
+        stored = applys_between(model.free_RVs, model.deterministics)
+        if all(_own_steps(model)) and not any(isinstance(node.op, Scan) for node in stored):
+            if options.get("backend") is None:
+                for_steps = {"mode": get_mode(None), **(options.get("compile_kwargs") or {})}
+                options = options | {"compile_kwargs": for_steps}
+            stack.enter_context(pytensor.config.change_flags(mode=NUMPY.including("stabilize")))
+        yield options
