@@ -1,21 +1,21 @@
 """Bayesian state-space models for PyMC.
 
-The public names are those in ``__all__``, here, in the modules that it lists, and in
-``bayes_ssm.models``. Every other module is internal.
+The public names are those in ``__all__``: here, in the modules that it lists, and in
+``bayes_ssm.models.building``. Every other module is internal.
 """
+
+from importlib import import_module
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import arma, arx, components, control, datasets, epidemics, particle, regression, traffic
 from .identification.gibbs import GibbsStep
 from .identification.inverse_wishart import InverseWishart
 from .identification.mniw import MNIW
-from .likelihoods.exponential.distribution import ExponentialFamily
-from .likelihoods.exponential.families.base import Family
-from .likelihoods.exponential.importance import importance_sample
-from .likelihoods.gaussian.distribution import LinearGaussian
-from .likelihoods.markov.distribution import HiddenMarkov
-from .likelihoods.markov.fit import viterbi
-from .likelihoods.nonlinear.distribution import Nonlinear
-from .likelihoods.nonlinear.step import ParticleStep
+from .likelihoods.exponential import ExponentialFamily, Family, importance_sample
+from .likelihoods.gaussian import LinearGaussian
+from .likelihoods.markov import HiddenMarkov, viterbi
+from .likelihoods.nonlinear import Nonlinear, ParticleStep
 from .runtime.results import __version__
 from .system.statespace import StateSpace
 from .workflow.checks import check_residuals
@@ -35,6 +35,9 @@ from .workflow.verbs import (
     sample_states,
     smooth_states,
 )
+
+if TYPE_CHECKING:
+    from . import models
 
 __all__ = [
     "MNIW",
@@ -65,6 +68,7 @@ __all__ = [
     "fit_many",
     "forecast",
     "importance_sample",
+    "models",
     "particle",
     "plot_components",
     "plot_forecast",
@@ -78,3 +82,14 @@ __all__ = [
     "traffic",
     "viterbi",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the zoo on first use, since it is written with the names above."""
+    if name != "models":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module(f"{__name__}.models")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -71,7 +71,7 @@ def arima(
     lags = (1,) * d + (s,) * D
     require_observations(series, max(sum(lags) + 1, 2))
     scale = typical_size(series.values[:, 0], lags)
-    with declare(_equations((p, d, q), (P, D, Q, s), X is not None), priors) as zoo:
+    with declare(priors) as zoo:
         ar = _seasonal_product(zoo, "ar", p, P, s)
         ma = _seasonal_product(zoo, "ma", q, Q, s)
         orders = {"ar": p, "ma": q, "seasonal_ar": P, "seasonal_ma": Q}
@@ -79,7 +79,12 @@ def arima(
         require_observations(series, sum(lags) + unknown + 1)
         mean = declare_mean(zoo, series, regressors, scale, lags=lags)
         arma = components.arma(ar, ma, zoo.sigma("sigma", scale)).system(output_offset=mean)
-        LinearGaussian("y", _integrate(arma, lags) if lags else arma, observed=series)
+        LinearGaussian(
+            "y",
+            _integrate(arma, lags) if lags else arma,
+            observed=series,
+            equations=_equations((p, d, q), (P, D, Q, s), X is not None),
+        )
     return zoo.model
 
 

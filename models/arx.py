@@ -21,7 +21,6 @@ from bayes_ssm.intake.matrices import read_matrix
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.likelihoods.arx.design import LagDesign
 from bayes_ssm.likelihoods.arx.distribution import Law, observe_arx
-from bayes_ssm.likelihoods.arx.op import Recover
 
 from ._building.arx_records import read_records
 from ._building.declaration import Declaration, Priors, declare
@@ -76,14 +75,13 @@ def arx(
         inputs. The coefficients are functions of the standard normal variable ``z``.
     """
     na = read_count(na, "na", 0)
-    design, labels = read_records(y, u, na, nb, delay, offset, dt)
-    factor, count = design.statistics
+    values, design, labels = read_records(y, u, na, nb, delay, offset, dt)
+    factor, count = design.statistics(values)
     m, size = len(labels.input), design.size
-    opens = np.isin(np.arange(len(design.y)), design.starts)
     direct = range(m) if design.delay == 0 else ()
-    warn_of_feedback(design.y[:, None], design.u, opens, labels.input, direct, "delay=1")
+    warn_of_feedback(values[:, None], design.u, design.opens, labels.input, direct, "delay=1")
     p = size - design.offset
-    y_scale = float(np.sqrt(np.nanmean((design.y - design.y_centre) ** 2)))
+    y_scale = float(np.sqrt(np.nanmean((values - design.y_centre) ** 2)))
     gains = y_scale / np.sqrt(np.mean((design.u - design.u_centre) ** 2, axis=0))
     units = np.concatenate([np.ones(na), gains.repeat(nb)])
     constant = np.zeros(size - p)
@@ -95,10 +93,11 @@ def arx(
         "coefficient": labels.state,
         "drifting": labels.state[: p * bool(drifting)],
     }
-    coords = {dim: values for dim, values in coords.items() if len(values)}
-    with declare(_equations(design, drifting), priors, **coords) as zoo:
+    coords = {dim: names for dim, names in coords.items() if len(names)}
+    with declare(priors, **coords) as zoo:
         noise = abs(factor[-1, -1]) / np.sqrt(count - size)
-        sigma = zoo.parameter("sigma", pm.HalfNormal.dist(y_scale), initval=noise)
+        start = None if zoo.accepts("sigma") else noise
+        sigma = zoo.parameter("sigma", pm.HalfNormal.dist(y_scale), start=start)
         if isinstance(prior_cov, str):
             root = _estimated_root(zoo, prior_cov, design, units, drifting)
         else:
@@ -108,15 +107,15 @@ def arx(
         root = pt.specify_shape(root, (size, size))
         z = pm.Normal("z", dims="coefficient", shape=size)
         if drifting:
-            theta = mean + root @ z
             persistence = zoo.parameter("persistence", pm.Beta.dist(30, 2), "drifting")
             persistence = pt.concatenate([pt.specify_shape(persistence, (p,)), constant])
             step = zoo.sigma("sigma_drift", 0.03) * np.append(units, constant)
             spread = np.eye(size) * step / pt.sqrt(1 - persistence**2)
-            law = Law(theta, spread, sigma, persistence, step, theta)
+            law = Law(mean + root @ z, spread, sigma, persistence, step, z)
         else:
-            theta, _ = Recover()(mean, root, sigma[None], factor, z)
-            law = Law(mean, root, sigma, np.ones(size), np.zeros(size), theta)
+            law = Law(mean, root, sigma, np.ones(size), np.zeros(size), z)
+        equations = _equations(design, drifting)
+        theta = observe_arx("y", law, values, design, bool(drifting), labels, equations)
 
         if na:
             pm.Deterministic("a", theta[:na], dims="a_lag")
@@ -127,7 +126,6 @@ def arx(
         if design.offset:
             centres = np.append(np.full(na, design.y_centre), design.u_centre.repeat(nb))
             pm.Deterministic("intercept", design.y_centre + (theta * np.append(-centres, 1)).sum())
-        observe_arx("y", law, design, bool(drifting), labels)
     return zoo.model
 
 

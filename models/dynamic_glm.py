@@ -98,7 +98,7 @@ def dynamic_glm(
     if len(signals) > 1:
         equations += f"\nEach of {', '.join(signals)} has its own signal, states and parameters."
     coords = {"signal": signals} if len(signals) > 1 else {}
-    with declare(equations, priors, **coords) as zoo:
+    with declare(priors, **coords) as zoo:
         own = declare_parameter(zoo, kind, scales, categories, _has_constant(parts))
         data, offset = None if parts.X is None else data_over_time("X", parts.X), None
         if data is not None and zoo.accepts("beta"):
@@ -107,15 +107,24 @@ def dynamic_glm(
             beta = zoo.parameter("beta", zoo.given["beta"], (*coords, "regressor"))
             offset, parts = data @ pt.atleast_2d(beta).T, parts._replace(X=None)
         blocks = declare_blocks(zoo, parts, scales, data)
+        feedback = None
         if lags:
             feedback, past = _past(kind, series, categories, lags, known.get(kind.known or ""))
             blocks = [block + past for block in blocks]
         system = join(zoo, blocks, signals, offset, initial_mean, initial_cov, presample)
         refuse_unused_mean(system)
         require_observations(series, int(np.sum(system.diffuse)) + 1)
-        variable = ExponentialFamily("y", system, family, link, observed=series, **known, **own)
-        if lags:
-            variable.owner.op.feedback = feedback
+        ExponentialFamily(
+            "y",
+            system,
+            family,
+            link,
+            observed=series,
+            equations=equations,
+            feedback=feedback,
+            **known,
+            **own,
+        )
     if np.any(system.diffuse):
         require_mode(zoo.model, series)
     return zoo.model

@@ -100,7 +100,7 @@ def _epidemic(y: Series, schedule: Schedule, family: str, priors: Priors) -> pm.
         f"y[t] ~ {_FAMILIES[family]}, counting: {counted}"
     )
     coords = {} if y.is_vector else {"output": y.columns}
-    with declare(equations, priors, time=y.index, **coords) as zoo:
+    with declare(priors, time=y.index, **coords) as zoo:
         rates, first = _rates(zoo, schedule), _first_state(zoo, y, schedule)
         theta = pt.stack([*rates, *(people / N for people in first)]).astype("float64")
         reporting = _parameter(zoo, "reporting", 1.0, most=1)
@@ -109,7 +109,7 @@ def _epidemic(y: Series, schedule: Schedule, family: str, priors: Priors) -> pm.
         if family == "negative_binomial":
             dims = () if len(columns) == 1 else "output"
             k = columns * _parameter(zoo, "overdispersion", pm.Exponential.dist(5), dims)
-        observe_epidemic("y", theta, scale, k, schedule, y)
+        observe_epidemic("y", theta, scale, k, schedule, y, equations)
         landmarks = Landmarks()(theta)
         pm.Deterministic("peak_size", N * landmarks[0])
         pm.Deterministic("peak_time", landmarks[1])

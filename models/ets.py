@@ -66,7 +66,7 @@ def ets(
         initial_cov = 0.0
     require_observations(series, size + 1 if initial_cov is None else 2)
     scale = typical_size(series.values[:, 0], (1,) * size)
-    with declare((_HOLT if has_slope else _SIMPLE) + _NOISE, priors) as zoo:
+    with declare(priors) as zoo:
         gain = _declare_weights(zoo, has_slope)
         variance = zoo.sigma("sigma", scale) ** 2
         system = StateSpace(
@@ -80,7 +80,9 @@ def ets(
             state_names=("level", "slope")[:size],
             components={"trend": range(size)},
         )
-        LinearGaussian("y", system, observed=series)
+        LinearGaussian(
+            "y", system, observed=series, equations=(_HOLT if has_slope else _SIMPLE) + _NOISE
+        )
     return zoo.model
 
 

@@ -15,7 +15,7 @@ import pymc as pm
 from pytensor.graph import Variable
 
 from bayes_ssm.intake import as_pandas, read_count
-from bayes_ssm.likelihoods.markov.distribution import HiddenMarkov, equations
+from bayes_ssm.likelihoods.markov.distribution import HiddenMarkov, chain_equations
 from bayes_ssm.likelihoods.markov.emissions import read_emission
 
 from ._building.declaration import (
@@ -69,15 +69,15 @@ def hmm(y: Any, n_states: int, emission: str = "gaussian", *, priors: Priors = N
         if len(categories) < 2:
             raise ValueError("y has only one category, so there is nothing to fit")
 
-    with declare("", priors, time=series.index, **coords) as zoo:
+    with declare(priors, time=series.index, **coords) as zoo:
         defaults = _chain_defaults(n, zoo.accepts("initial"))
         defaults |= _emission_defaults(emission, seen, n, len(coords.get("category", ())))
         variables, key = _parameters(zoo, defaults, coords)
-        record = HiddenMarkov("y", **variables, observed=series)
-    order = "mean category" if key == "probability" else key
-    record.tag.equations = equations("y", family, "initial" not in variables) + (
-        f"\nThe states are numbered by increasing {order}." if key else ""
-    )
+        equations = chain_equations("y", family, "initial" not in variables)
+        if key is not None:
+            order = "mean category" if key == "probability" else key
+            equations += f"\nThe states are numbered by increasing {order}."
+        HiddenMarkov("y", **variables, observed=series, equations=equations)
     return zoo.model
 
 
@@ -154,9 +154,9 @@ def _parameters(
     variables = {}
     for name, (default, start) in defaults.items():
         label = f"{name}_unordered" if key == "probability" and name in free else name
-        options: dict[str, Any] = {"initval": start} if name not in given else {}
-        if name == key:
-            options = {"initval": start} if key == "probability" else increasing(priors[key], start)
+        options: dict[str, Any] = {"start": start} if name not in given or name == key else {}
+        if name == key and key != "probability":
+            options = increasing(priors[key], start)
         prior = Declaration(zoo.model, {label: zoo.given.get(name, default)})
-        variables[name] = prior.parameter(label, default, _DIMS[name], always=options)
+        variables[name] = prior.parameter(label, default, _DIMS[name], **options)
     return sort_by_mean_category(variables, _DIMS) if key == "probability" else variables, key

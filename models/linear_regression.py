@@ -53,7 +53,7 @@ def linear_regression(y: Any, X: Any, *, priors: Priors = None) -> pm.Model:
     require_observations(series, 2)
     seen = ~np.isnan(series.values[:, 0])
     response, rows, scale = series.values[seen, 0], regressors.values[seen], spread(series.values)
-    with declare("y[t] = intercept + X[t] beta + sigma e[t]", priors) as zoo:
+    with declare(priors) as zoo:
         data = data_over_time("X", regressors)
         if zoo.accepts("intercept"):
             if zoo.accepts("mu"):
@@ -81,7 +81,9 @@ def linear_regression(y: Any, X: Any, *, priors: Priors = None) -> pm.Model:
             state_names=["error"],
             components={"error": [0]},
         )
-        LinearGaussian("y", system, observed=series)
+        LinearGaussian(
+            "y", system, observed=series, equations="y[t] = intercept + X[t] beta + sigma e[t]"
+        )
     return zoo.model
 
 

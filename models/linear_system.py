@@ -149,9 +149,9 @@ def linear_system(
             initial_mean=np.zeros(n),
             initial_cov=first_cov,
         )
-        observed = logged.observe("y", system, dt)
-    observed.owner.op.is_armax = form == "innovation" and len(outputs.columns) == 1
-    observed.tag.equations = _equations(logged.delays, record.feedthrough, offset, stable, form)
+        equations = _equations(logged.delays, record.feedthrough, offset, stable, form)
+        is_armax = form == "innovation" and len(outputs.columns) == 1
+        logged.observe("y", system, dt, equations, is_armax)
     return model
 
 
@@ -200,7 +200,5 @@ def _declare_full(
         start=(start, start_root @ start_root.T),
         zero_block=None if feedthrough else np.s_[n:, n : n + m],
     )
-    columns = setup.column_root @ setup.column_root.T
-    Gamma.tag.prior = "MatrixNormal", {"M": setup.M, "rows": Pi, "columns": columns}
     blocks = [Gamma[:n, :n], Gamma[:n, n : n + m], Gamma[n:, :n], Gamma[n:, n : n + m]]
     return [*blocks, Gamma[:n, -1], Gamma[n:, -1]], Pi

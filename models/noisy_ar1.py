@@ -47,7 +47,7 @@ def noisy_ar1(
     series = read_univariate(y)
     require_observations(series, 2)
     centre, scale = np.nanmean(series.values), spread(series.values)
-    with declare(_EQUATIONS, priors) as zoo:
+    with declare(priors) as zoo:
         ar = zoo.parameter("ar", pm.Uniform.dist(-1, 1))
         wanders = ar not in zoo.model.free_RVs and bool(abs(ar.get_value()) >= 1)
         if zoo.accepts("intercept") or wanders:
@@ -71,5 +71,5 @@ def noisy_ar1(
             components={"x": [0]},
         )
         refuse_unused_mean(system)
-        LinearGaussian("y", system, observed=series)
+        LinearGaussian("y", system, observed=series, equations=_EQUATIONS)
     return zoo.model

@@ -66,7 +66,7 @@ def nonlinear_benchmark(
     variance = read_row(initial_cov, "initial_cov", gaps=False)
     if mean.size != 1 or variance.size != 1 or variance[0] < 0:
         raise ValueError("initial_mean must be one number, and initial_cov one variance")
-    with declare(_EQUATIONS, priors) as zoo:
+    with declare(priors) as zoo:
         parameters = {
             "sigma_state": zoo.sigma("sigma_state", 1.0),
             "sigma_obs": zoo.sigma("sigma_obs", spread(series.values)),
@@ -76,5 +76,7 @@ def nonlinear_benchmark(
         noise = parameters["sigma_obs"]
         if noise.owner is None and noise.get_value() == 0:
             raise ValueError("priors['sigma_obs'] must be positive, or no particle can explain y")
-        Nonlinear("y", BENCHMARK, parameters, observed=series, particles=particles)
+        Nonlinear(
+            "y", BENCHMARK, parameters, observed=series, equations=_EQUATIONS, particles=particles
+        )
     return zoo.model

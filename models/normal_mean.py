@@ -42,7 +42,7 @@ def normal_mean(
         A ``pm.Something.dist(...)`` for ``sigma``, or a number if it is known.
     """
     series = read_univariate(y, "any")
-    with declare("y[t] = mu + sigma e[t]", priors) as zoo:
+    with declare(priors) as zoo:
         # With sigma given, one measurement is enough, and it has no spread.
         require_observations(series, 1 if zoo.accepts("sigma") else 2)
         sigma = zoo.sigma("sigma", 1.0 if zoo.accepts("sigma") else 2 * spread(series.values))
@@ -57,5 +57,5 @@ def normal_mean(
             components={"mu": [0]},
         )
         refuse_unused_mean(system)
-        LinearGaussian("y", system, observed=series)
+        LinearGaussian("y", system, observed=series, equations="y[t] = mu + sigma e[t]")
     return zoo.model

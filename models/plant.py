@@ -23,11 +23,8 @@ from bayes_ssm.intake import read_count
 from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.kernels.box_jenkins import polynomials as slots
 from bayes_ssm.kernels.box_jenkins.record import record_of
-from bayes_ssm.likelihoods.box_jenkins.distribution import (
-    BoxJenkinsBatchRV,
-    BoxJenkinsRV,
-    PlantInputs,
-)
+from bayes_ssm.likelihoods.box_jenkins.distribution import BoxJenkinsBatchRV, BoxJenkinsRV
+from bayes_ssm.likelihoods.box_jenkins.inputs import PlantInputs
 from bayes_ssm.likelihoods.box_jenkins.priors import (
     ENTRIES,
     PlantCoefficientsRV,

@@ -64,7 +64,7 @@ def pooled_structural(
     )
     scale = _typical_step(batch, min(parts.order, 1))
     equations = f"{parts.equations('y[t]', 'sigma_obs e[t]')}\n{_POOLING}"
-    with declare(equations, priors, series=list(batch.members)) as zoo:
+    with declare(priors, series=list(batch.members)) as zoo:
 
         def system(position: Variable) -> StateSpace:
             pooling = _Pooling(zoo, position)
@@ -74,7 +74,7 @@ def pooled_structural(
                 require_observations(member, max(int(np.sum(own.diffuse)), 1), f"y[{name!r}]")
             return own
 
-        LinearGaussian("y", system, observed=batch)
+        LinearGaussian("y", system, observed=batch, equations=equations)
     return zoo.model
 
 

@@ -73,7 +73,7 @@ def process(
     moves = inputs.values[:, 0] - rest
     rough = rough_process(form, outputs.values[:, 0], moves)
     count = 1 if form.underdamped else form.lags
-    with declare(_equations(form), priors, **({"lag": range(count)} if count else {})) as zoo:
+    with declare(priors, **({"lag": range(count)} if count else {})) as zoo:
         reach = np.ptp(outputs.values[~np.isnan(outputs.values)]) / abs(moves).max()
         parameters = _declare_plant(zoo, form, rough, reach, len(moves), dt)
         drive = data_over_time("u", inputs, None) - pm.Data("u_before", rest)
@@ -94,7 +94,7 @@ def process(
             diffuse=[True, False],
             state_names=["level", "disturbance"],
         )
-        LinearGaussian("y", system, observed=outputs, dt=dt)
+        LinearGaussian("y", system, observed=outputs, equations=_equations(form), dt=dt)
     return zoo.model
 
 
@@ -140,7 +140,7 @@ def _started(
     elif name not in ("gain", "damping"):
         start = np.maximum(start, width)
     dims = ("lag",) if name == "time_constant" else ()
-    return zoo.parameter(name, default, dims, start=(unit * start, 2 * unit * width))
+    return zoo.parameter(name, default, dims, start=unit * start, width=2 * unit * width)
 
 
 def _declare_plant(

@@ -54,7 +54,7 @@ def stochastic_volatility(
     series = read_univariate(y)
     require_observations(series, 2)
     centre, scale = np.nanmean(series.values), spread(series.values)
-    with declare(_EQUATIONS, priors) as zoo:
+    with declare(priors) as zoo:
         parameters = {
             "intercept": zoo.parameter("intercept", pm.Normal.dist(centre, scale)),
             "mu": zoo.parameter("mu", pm.Normal.dist(2 * np.log(scale), 2)),
@@ -64,5 +64,7 @@ def stochastic_volatility(
         if ar not in zoo.model.free_RVs and abs(ar.get_value()) >= 1:
             raise ValueError("priors['ar'] must lie inside (-1, 1), since h starts stationary")
         count = max(200, len(series) // 2) if particles is None else particles
-        Nonlinear("y", VOLATILITY, parameters, observed=series, particles=count)
+        Nonlinear(
+            "y", VOLATILITY, parameters, observed=series, equations=_EQUATIONS, particles=count
+        )
     return zoo.model

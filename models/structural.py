@@ -80,14 +80,16 @@ def structural(
     )
     require_observations(series, 2)
     scale = spread(series.values, differences=min(parts.order, 1))
-    with declare(parts.equations("y[t]", "sigma_obs e[t]"), priors) as zoo:
+    with declare(priors) as zoo:
         sigma_obs = zoo.sigma("sigma_obs", scale)
         system = parts.declare(zoo, scale).system(
             sigma_obs, initial_mean=initial_mean, initial_cov=initial_cov
         )
         refuse_unused_mean(system)
         require_observations(series, int(np.sum(system.diffuse)) + 1)
-        LinearGaussian("y", system, observed=series)
+        LinearGaussian(
+            "y", system, observed=series, equations=parts.equations("y[t]", "sigma_obs e[t]")
+        )
     return zoo.model
 
 

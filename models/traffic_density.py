@@ -55,7 +55,7 @@ def traffic_density(
         raise TypeError(f"road must be a bs.traffic.Road, not {type(road).__name__}")
     series, jam = road._read(y), road.jam_density
     require_observations(series, 2)
-    with declare(_EQUATIONS, priors, time=series.index) as zoo:
+    with declare(priors, time=series.index) as zoo:
         if free_speed is None and "capacity" not in zoo.given:
             raise ValueError("give free_speed, such as the speed limit, or priors['capacity']")
         typical = read_positive(1 if free_speed is None else free_speed, "free_speed") * jam / 6
@@ -80,5 +80,13 @@ def traffic_density(
                 values[name] = pm.Data(name, value[: len(series)], dims="time")
             else:  # as constants, bs.forecast would take arrays of the record's length for inputs
                 values[name] = value if isinstance(value, float) else pm.Data(name, value)
-        Nonlinear("y", DENSITIES, values, observed=series, particles=particles, method="adapted")
+        Nonlinear(
+            "y",
+            DENSITIES,
+            values,
+            observed=series,
+            equations=_EQUATIONS,
+            particles=particles,
+            method="adapted",
+        )
     return zoo.model

@@ -65,7 +65,7 @@ def traffic_speed(
     seen = series.values[~np.isnan(series.values)]
     scale, step = spread(seen), spread(seen, 1)
     coords = {"regime": REGIMES, "regime_aux": REGIMES, "time": series.index}
-    with declare(_EQUATIONS, priors, **coords) as zoo:
+    with declare(priors, **coords) as zoo:
         if not isinstance(fixed := zoo.given.get("transition"), Variable | None):
             read_probabilities(fixed, "priors['transition']", (3, 3))
         fixed = zoo.given.get("persistence")
@@ -90,7 +90,14 @@ def traffic_speed(
             zoo.model.add_coord("switch", REGIMES[1:])
             default = pm.Normal.dist(0, 1 / sizes)
             values["delta"] = zoo.parameter("delta", default, ("switch", "trigger"))
-        Nonlinear("y", SpeedEstimator(), values, observed=series, particles=particles)
+        Nonlinear(
+            "y",
+            SpeedEstimator(),
+            values,
+            observed=series,
+            equations=_EQUATIONS,
+            particles=particles,
+        )
     return zoo.model
 
 

@@ -51,7 +51,7 @@ def varmax(
     scale, labels = _scales(series), dict.fromkeys(_SQUARE, series.columns)
     if (count := int(np.isfinite(series.values).any(axis=1).sum())) <= p + q:
         raise ValueError(f"y has {count} observed time(s), and this model needs {p + q + 1}")
-    with declare(_equations(p, q, X is not None), priors, **labels) as zoo:
+    with declare(priors, **labels) as zoo:
         root = zoo.sigma("sigma", scale, "output")[:, None] * _correlation_root(zoo, len(scale))
         root = pt.specify_shape(root, (len(scale),) * 2)
         pm.Deterministic("noise_cov", root @ root.T, dims=_SQUARE)
@@ -60,7 +60,12 @@ def varmax(
         if p:
             require_stationary(zoo, "ar")
         mean = declare_mean(zoo, series, regressors, scale, dims=("output",))
-        LinearGaussian("y", _system(ar, ma, root, mean, series.columns), observed=series)
+        LinearGaussian(
+            "y",
+            _system(ar, ma, root, mean, series.columns),
+            observed=series,
+            equations=_equations(p, q, X is not None),
+        )
     return zoo.model
 
 

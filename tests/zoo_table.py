@@ -27,13 +27,18 @@ class Row(NamedTuple):
     future: dict = {}  # noqa: RUF012  (six steps of whatever the model takes over time)
     method: str = "map"
     sample: dict = {}  # noqa: RUF012  (further arguments of bs.sample)
+    is_constant: bool = True  # whether A, B, C and D are the same at all times
 
 
 ZOO = {
     "local_level": Row(lambda: models.local_level(WALK)),
     "local_linear_trend": Row(lambda: models.local_linear_trend(WALK)),
-    "structural": Row(lambda: models.structural(WALK, "level", 4, X, ar=1), {"X": X_FUTURE}),
-    "dynamic_regression": Row(lambda: models.dynamic_regression(WALK, X), {"X": X_FUTURE}),
+    "structural": Row(
+        lambda: models.structural(WALK, "level", 4, X, ar=1), {"X": X_FUTURE}, is_constant=False
+    ),
+    "dynamic_regression": Row(
+        lambda: models.dynamic_regression(WALK, X), {"X": X_FUTURE}, is_constant=False
+    ),
     "arima": Row(lambda: models.arima(WALK, (0, 1, 1), (1, 0, 0, 4), X), {"X": X_FUTURE}),
     "arx": Row(lambda: models.arx(STATIONARY + X.price, X, na=2, nb=2, delay=0), {"u": X_FUTURE}),
     "arx-drift": Row(lambda: models.arx(STATIONARY, None, 1, drifting=True)),
@@ -41,7 +46,9 @@ ZOO = {
     "dynamic_glm-lags": Row(lambda: models.dynamic_glm(TALLIES, "negative_binomial", lags=1)),
     "dynamic_glm-ordinal": Row(lambda: models.dynamic_glm(TALLIES.south.rank() // 21, "ordinal")),
     "pooled_structural": Row(
-        lambda: models.pooled_structural(NOISE.add(WALK.ffill(), axis=0), X=X), {"X": X_FUTURE}
+        lambda: models.pooled_structural(NOISE.add(WALK.ffill(), axis=0), X=X),
+        {"X": X_FUTURE},
+        is_constant=False,
     ),
     "normal_mean": Row(lambda: models.normal_mean(STATIONARY)),
     "noisy_ar1": Row(lambda: models.noisy_ar1(WALK)),

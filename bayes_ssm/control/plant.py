@@ -2,12 +2,15 @@
 
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.core.graph import plant_draws
+from bayes_ssm.aliases import Posterior
+from bayes_ssm.core.draws import posterior_of
+from bayes_ssm.core.plants import find_plant
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.memory import FEWER_DRAWS, require_memory
 from bayes_ssm.runtime.results import stamped
@@ -47,7 +50,7 @@ class Plant:
         what = f"the response of {self.size:,} draw(s) at {points:,} {name}"
         require_memory(numbers, what, f"ask for fewer {name}, or {FEWER_DRAWS}")
 
-    def position(self, dim: str, choice: Any) -> int:
+    def position(self, dim: str, choice: str | int | None) -> int:
         """Find an input or output by name or position; it may be left out if there is one."""
         names = self.draws[dim].values.tolist()
         if choice is None:
@@ -69,7 +72,9 @@ class Plant:
         systems[:, 1:, 0], systems[:, 1:, 1:] = self.B[:, :, input], self.A
         return systems
 
-    def label(self, variables: Mapping[str, tuple[tuple[str, ...], Any]], **coords: Any) -> Any:
+    def label(
+        self, variables: Mapping[str, tuple[tuple[str, ...], np.ndarray]], **coords: ArrayLike
+    ) -> xr.Dataset:
         """Make a Dataset from (dims, values) pairs whose values have the merged first axis."""
         data = {
             name: (("chain", "draw", *dims), values.reshape(*self.shape, *values.shape[1:]))
@@ -80,15 +85,31 @@ class Plant:
         return stamped(xr.Dataset(data, coords=known | coords, attrs={"dt": self.dt}))
 
     def label_channels(
-        self, dims: tuple[str, ...], values: Mapping[str, Any], **coords: Any
-    ) -> Any:
+        self, dims: tuple[str, ...], values: Mapping[str, np.ndarray], **coords: ArrayLike
+    ) -> xr.Dataset:
         """Label values over (draws, *dims, output, input), dropping the last two if both are 1."""
         if self.inputs == self.outputs == 1:
             return self.label({k: (dims, v[..., 0, 0]) for k, v in values.items()}, **coords)
         return self.label({k: ((*dims, "output", "input"), v) for k, v in values.items()}, **coords)
 
 
-def read_plant(model: Any, idata: Any, *, needs_input: bool = True) -> Plant:
+def plant_draws(model: pm.Model, idata: Posterior) -> xr.Dataset:
+    """Return A, B, C and D in each draw, with the sample time in ``attrs["dt"]``."""
+    record, posterior = find_plant(model), posterior_of(idata)
+    op = record.owner.op
+    matrices = dict(zip(_AXES, op.plant(model, record, posterior), strict=True))
+    labels = op.labels._replace(input=op.input_names(record))
+    if not op.has_plant_states(record):
+        labels = labels._replace(state=tuple(range(matrices["A"].shape[-1])))
+    coords = labels.coords("state", "state_aux", "output", "input")
+    return xr.Dataset(
+        {name: (("chain", "draw", *_AXES[name]), x) for name, x in matrices.items()},
+        {"chain": posterior["chain"], "draw": posterior["draw"], **coords},
+        {"dt": labels.dt},
+    )
+
+
+def read_plant(model: pm.Model, idata: Posterior, *, needs_input: bool = True) -> Plant:
     """Return the model's plant, refusing one without an input if the caller needs it."""
     plant = Plant(plant_draws(model, idata))
     if needs_input and not plant.inputs:

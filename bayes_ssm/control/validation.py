@@ -10,7 +10,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from bayes_ssm.core.graph import posterior_of
+from bayes_ssm.core.draws import posterior_of
+from bayes_ssm.core.plants import NoisySystem, find_plant
 from bayes_ssm.intake import Series, as_pandas, read_count, read_regressors, read_series
 from bayes_ssm.intake.batches import is_batch
 from bayes_ssm.kernels.arrays import Array
@@ -21,7 +22,6 @@ from bayes_ssm.runtime.results import stamped
 
 from .fitted_record import warn_if_unexcited
 from .validation_predictions import predict, rescaled, simulate
-from .validation_systems import NoisySystem, system_draws
 
 type Record = ArrayLike | pd.Series | pd.DataFrame | xr.DataArray
 
@@ -76,7 +76,10 @@ def validate(
     posterior = posterior_of(idata)
     if not posterior.sizes["chain"] * posterior.sizes["draw"]:
         raise ValueError("`idata` holds no draws")
-    systems, labels = system_draws(model, posterior)
+    record = find_plant(model)
+    op = record.owner.op
+    systems = op.noisy_plant(model, record, posterior)
+    labels = op.labels._replace(input=op.input_names(record))
     outputs, inputs = _read_record(y, u, labels.output, labels.input)
     observed = outputs.values
     if lags is None:

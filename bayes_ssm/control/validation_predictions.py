@@ -6,11 +6,10 @@ import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 from scipy.linalg import schur, solve_sylvester
 
+from bayes_ssm.core.plants import NoisySystem
 from bayes_ssm.identification.free_system.sweeps import owned
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.control.validation import forget_latest, free_response, run_filter
-
-from .validation_systems import NoisySystem
 
 # A mode is explosive if it grows by this factor over the record. Integrators are not.
 _EXPLOSIVE = 1e3

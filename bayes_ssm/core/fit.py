@@ -1,29 +1,55 @@
-"""A model's record together with draws of its parameters: what each verb works from."""
+"""The second protocol: a record's `Fit` does the work for a posterior."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import Posterior, RandomSeed
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.memory import FEWER_DRAWS, require_memory
 from bayes_ssm.runtime.parallel import for_each
 from bayes_ssm.runtime.progress import progress
 from bayes_ssm.runtime.results import stamped
 
+from .draws import Data, evaluate_draws, posterior_of
 from .future import Future
-from .graph import evaluate_draws, find_variable, observed_values, posterior_of
-from .labels import Labels, RecordRV
+from .graph import observed_values
 from .posteriors import notice_other_series
+from .record import current_labels, find_record
+
+type Labelled = dict[str, tuple[tuple[str, ...], Array]]  # each array with its dimensions
+
+
+class Identified(NamedTuple):
+    """Free variables that the data cannot identify, and the draws to check in their place."""
+
+    replaced: Sequence[Variable]
+    draws: xr.Dataset
+
+
+class Response(NamedTuple):
+    """The mean response, for a record whose signal is on another scale than its data."""
+
+    quantiles: Array  # (probability, time, output)
+    data: Array  # (time, output)
+    unit: str
+    link: str
 
 
 class Fit:
-    """A subclass names the Op that it serves: ``class MyFit(Fit, op=MyRV)``."""
+    """A record with draws of its parameters. A subclass names its Op: ``class F(Fit, op=MyRV)``.
 
+    It overrides the verbs that it can serve, and the others are refused here.
+    """
+
+    # For plots: whether a state's mean is a probability, and whether a draw's forecast is normal.
+    has_discrete_states: ClassVar[bool] = False
+    has_normal_forecast: ClassVar[bool] = False
     _kinds: ClassVar[dict[type, type["Fit"]]] = {}
 
     def __init_subclass__(cls, op: type | None = None) -> None:
@@ -34,25 +60,47 @@ class Fit:
         self,
         model: pm.Model,
         variable: Variable,
-        idata: Any,
+        idata: Posterior,
         progressbar: bool,
         var_name: str | None = None,
     ) -> None:
         self.model, self.variable, self.progressbar = model, variable, progressbar
-        self.posterior = posterior_of(idata)
-        self._read(var_name)
+        self.posterior, self.var_name = posterior_of(idata), var_name
+        self.y, self.is_vector = observed_values(model, variable), variable.ndim == 1
+        self.labels = current_labels(model, variable)
+        self.read()
         notice_other_series(idata, variable.name, self.labels.time, self.y)
 
-    def _read(self, var_name: str | None) -> None:
-        self.y, self.is_vector = observed_values(self.model, self.variable), self.variable.ndim == 1
-        self.labels = current_labels(self.model, self.variable, len(self.y))
+    def read(self) -> None:
+        """Take what the verbs need from the record's node."""
 
     @staticmethod
-    def of(model: pm.Model, idata: Any, var_name: str | None, progressbar: bool = True) -> "Fit":
+    def kind_of(record: Variable) -> type["Fit"]:
+        """Return the subclass that serves a record."""
+        known = (Fit._kinds[op] for op in type(record.owner.op).__mro__ if op in Fit._kinds)
+        return next(known, Fit)
+
+    @staticmethod
+    def of(
+        model: pm.Model, idata: Posterior, var_name: str | None, progressbar: bool = True
+    ) -> "Fit":
         """Return the fit of the model's state-space variable."""
-        variable = find_variable(model, RecordRV, var_name)
-        kind = next(kind for kind in type(variable.owner.op).__mro__ if kind in Fit._kinds)
-        return Fit._kinds[kind](model, variable, idata, progressbar, var_name)
+        record = find_record(model, var_name)
+        return Fit.kind_of(record)(model, record, idata, progressbar, var_name)
+
+    @classmethod
+    def identified(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> Identified:
+        """Return what the convergence checks should look at, beside the free variables."""
+        return Identified([], xr.Dataset())
+
+    @classmethod
+    def remarks(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> dict[str, str]:
+        """Return further ``attrs`` of a new fit. Each tells of a trouble, or is empty."""
+        return {}
+
+    def response(self, probabilities: Array) -> Response | None:
+        """Return what to plot over the data, if that is not the signal."""
+        return None
 
     def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
         """Return the filtered or the smoothed moments."""
@@ -82,7 +130,7 @@ class Fit:
         raise self._lacks("pointwise log-likelihoods")
 
     def _lacks(self, what: str) -> Exception:
-        return TypeError(f"a {self.variable.owner.op._print_name[0]} variable has no {what}")
+        return TypeError(f"a {self.variable.owner.op.family_name} variable has no {what}")
 
     def require_room(self, numbers: int, way_out: str = "") -> None:
         """Check that there is room for a result with this many numbers in each draw."""
@@ -93,8 +141,10 @@ class Fit:
     def require_states(self, arrays: int, covariances: bool = False) -> "Fit":
         """Check the room for arrays over (time, state) before any work, and return the fit."""
         n, times = len(self.labels.state), self.y.size // len(self.labels.output)
-        way_out = "leave out covariances=True, or " * covariances
-        self.require_room(times * n * (arrays + covariances * n), way_out)
+        if covariances:
+            self.require_room(times * n * (arrays + n), "leave out covariances=True, or ")
+        else:
+            self.require_room(times * n * arrays)
         return self
 
     def collect(
@@ -104,7 +154,7 @@ class Fit:
         work: Callable[..., Sequence[Array]],
         *,
         rng: np.random.Generator | None = None,
-        data: Mapping[Variable, Array] | None = None,
+        data: Data = None,
     ) -> list[Array]:
         """Stack ``work(values)`` over (chain, draw), where ``values`` are those of ``outputs``.
 
@@ -132,9 +182,7 @@ class Fit:
             for_each(run, draws, advance)
         return [stack.reshape(*leading, *stack.shape[1:]) for stack in stacks]
 
-    def dataset(
-        self, variables: Mapping[str, tuple[tuple[str, ...], Array]], **coords: Any
-    ) -> xr.Dataset:
+    def dataset(self, variables: Labelled, **coords: ArrayLike) -> xr.Dataset:
         """Label arrays (chain, draw, *dims). Vector data get no ``output`` dimension."""
         dims = {dim for names, _ in variables.values() for dim in names} - coords.keys()
         coords |= self.labels.coords(*sorted(dims))
@@ -150,12 +198,13 @@ class Fit:
         """Label one array, as ``dataset`` does."""
         return stamped(self.dataset({name: (dims, values)})[name])
 
+    def label_forecast(self, arrays: Sequence[Array], time: ArrayLike) -> xr.Dataset:
+        """Label a path, its mean and its sd, each (chain, draw, time) or with ``output`` too."""
+        dims = ("time", "output")[: arrays[0].ndim - 2]
+        names = "y", "y_mean", "y_sd"
+        return self.dataset({x: (dims, y) for x, y in zip(names, arrays, strict=True)}, time=time)
 
-def current_labels(model: pm.Model, variable: Variable, steps: int) -> Labels:
-    """Return a variable's labels, with the model's times if its data have been replaced."""
-    labels: Labels = variable.owner.op.labels
-    if hasattr(model.rvs_to_values[variable], "data"):
-        return labels
-    dims = model.named_vars_to_dims.get(variable.name) or (None,)
-    times = model.coords.get(dims[0])
-    return labels.at(range(steps) if times is None or len(times) != steps else times)
+    def label_terms(self, terms: Array, diffuse_states: int = 0) -> xr.DataArray:
+        """Label a log-density for each time."""
+        labelled = self.array(self.variable.name, ("time",), terms)
+        return labelled.assign_attrs(diffuse_states=diffuse_states)

@@ -1,8 +1,7 @@
 """The times after a record, and the values that its regressors take then."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pymc as pm
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.intake import Series, as_pandas, read_count, read_regressors
 from bayes_ssm.intake.dates import are_row_numbers
 from bayes_ssm.intake.series import counts_from_zero
@@ -17,6 +17,8 @@ from bayes_ssm.intake.spacing import following_times
 from bayes_ssm.intake.times import as_instants
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import log
+
+from .graph import value_of
 
 
 def continue_index(index: pd.Index, steps: int) -> pd.Index:
@@ -30,7 +32,9 @@ def continue_index(index: pd.Index, steps: int) -> pd.Index:
 class Future:
     """The horizon of a forecast, and the future data that the user has given by name."""
 
-    def __init__(self, past: pd.Index, steps: int | None, given: Mapping[str, Any]) -> None:
+    def __init__(
+        self, past: pd.Index, steps: int | None, given: Mapping[str, Record | None]
+    ) -> None:
         self.given = {name: value for name, value in given.items() if value is not None}
         self.past = past
         if steps is None:
@@ -63,7 +67,7 @@ class Future:
         alike = kinds <= set("iuf") or kinds in ({"M"}, {"m"})
         return alike and following_times(self.past, 1) is not None
 
-    def read(self, name: str, columns: Sequence[Any] | int) -> Array:
+    def read(self, name: str, columns: Sequence[Hashable] | int) -> Array:
         """Return the future values (time, column) given as ``name``. Columns match by name."""
         if name not in self.given:
             raise ValueError(f"the forecast needs {name}=, with a row for each future step")
@@ -104,7 +108,7 @@ class Future:
         for shared in model.data_vars:
             dims = list(model.named_vars_to_dims.get(shared.name) or [""])
             if shared in used and (dims[0] == time_dim or shared.name in self.given):
-                past = shared.get_value()
+                past = value_of(shared)
                 if past.shape[:1] != (len(self.past),):
                     raise ValueError(f"{shared.name} does not run over the times of the record")
                 columns = model.coords.get(dims[1]) if len(dims) == past.ndim == 2 else None

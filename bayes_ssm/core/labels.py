@@ -1,13 +1,13 @@
 """The labels of a record, which travel with its variable so that every verb can use them."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection, Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
-from pytensor.graph import Apply, Variable
+from pytensor.graph import Variable
 
 from bayes_ssm.intake import Series
 from bayes_ssm.system.statespace import StateSpace
@@ -17,19 +17,19 @@ class Labels(NamedTuple):
     """The user's names for each dimension, the sample time, and each component's states."""
 
     time: pd.Index
-    state: tuple[Any, ...]
-    output: tuple[Any, ...]
-    input: tuple[Any, ...]
+    state: tuple[Hashable, ...]
+    output: tuple[Hashable, ...]
+    input: tuple[Hashable, ...]
     dt: float
     components: tuple[tuple[str, tuple[int, ...]], ...] = ()
-    series: tuple[Any, ...] = ()  # the records of a batch
+    series: tuple[Hashable, ...] = ()  # the records of a batch
 
-    def coords(self, *dims: str) -> dict[str, Any]:
+    def coords(self, *dims: str) -> dict[str, pd.Index]:
         """Return xarray coordinates. A name that ends in ``_aux`` shares its partner's labels."""
         labels = {dim: getattr(self, dim.removesuffix("_aux")) for dim in dims}
         return {dim: pd.Index(values, name=dim) for dim, values in labels.items()}
 
-    def at(self, times: Any) -> "Labels":
+    def at(self, times: Iterable[Hashable]) -> "Labels":
         """Return the same labels for other times."""
         return self._replace(time=pd.Index(times, name=getattr(times, "name", self.time.name)))
 
@@ -45,7 +45,11 @@ class Labels(NamedTuple):
 
 
 def system_labels(
-    system: StateSpace, time: pd.Index, outputs: tuple[Any, ...], inputs: tuple[Any, ...], dt: float
+    system: StateSpace,
+    time: pd.Index,
+    outputs: tuple[Hashable, ...],
+    inputs: tuple[Hashable, ...],
+    dt: float,
 ) -> Labels:
     """Return the labels of a record of this system."""
     if not (isinstance(dt, int | float | np.number) and 0 < dt < np.inf):
@@ -55,36 +59,7 @@ def system_labels(
     return Labels(time, states, outputs, inputs, float(dt), components)
 
 
-class RecordRV(SymbolicRandomVariable):
-    """The Op of a whole record: the verbs look for a variable of this kind.
-
-    Its first input is the generator, and its outputs are the next generator and the draw.
-    """
-
-    labels: Labels
-
-    def update(self, node: Apply) -> dict[Variable, Variable]:
-        return {node.inputs[0]: node.outputs[0]}
-
-    @classmethod
-    def apply(
-        cls, inputs: list[Variable], inner: list[Variable], outputs: list[Variable], labels: Labels
-    ) -> Variable:
-        """Make the Op that maps ``inner`` to ``outputs``, and apply it to ``inputs``.
-
-        The draw has the shape of the last input.
-        """
-        cores = [
-            "(" + ",".join(f"d{i}_{axis}" for axis in range(x.ndim)) + ")"
-            for i, x in enumerate(inputs[1:])
-        ]
-        signature = f"[rng],{','.join(cores)}->[rng],{cores[-1]}"
-        op = cls(inputs=inner, outputs=outputs, extended_signature=signature)
-        op.labels = labels
-        return op(*inputs)
-
-
-def declare_dimension(model: pm.Model, dim: str, labels: Any, owner: str) -> str:
+def declare_dimension(model: pm.Model, dim: str, labels: Collection[Hashable], owner: str) -> str:
     """Add a coordinate and return its name, which has ``owner`` in front if ``dim`` is taken."""
     known = model.coords.get(dim)
     taken = dim in model.named_vars or (
@@ -96,19 +71,6 @@ def declare_dimension(model: pm.Model, dim: str, labels: Any, owner: str) -> str
     if dim not in model.coords:
         model.add_coord(dim, labels)
     return dim
-
-
-def register_record(rv: Variable, name: str, observed: bool, dims: Any, **options: Any) -> Variable:
-    """Add a ``RecordRV`` to the model, with its last input as the data if it is ``observed``."""
-    model, op = pm.modelcontext(None), rv.owner.op
-    if dims is None:
-        wanted = ("time", "output")[: rv.ndim]
-        dims = tuple(declare_dimension(model, x, getattr(op.labels, x), name) for x in wanted)
-    dims = (dims,) if isinstance(dims, str) else dims
-    if isinstance(op.labels.time, pd.RangeIndex) and model.coords.get(dims[0]) is not None:
-        op.labels = op.labels.at(model.coords[dims[0]])
-    data = rv.owner.inputs[-1] if observed else None
-    return model.register_rv(rv, name, observed=data, dims=dims, **options)
 
 
 def data_over_time(name: str, series: Series, column_dim: str | None = "regressor") -> Variable:

@@ -1,7 +1,6 @@
 """A model's free variables as one unconstrained vector, and functions of it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -29,7 +28,7 @@ class Parameters:
     """The vector holds each variable on the scale that NUTS would use."""
 
     def __init__(self, model: pm.Model) -> None:
-        if not isinstance(model, pm.Model) or not model.observed_RVs:
+        if not getattr(model, "observed_RVs", None):
             raise ValueError("model must be a pm.Model with an observed variable")
         if model.discrete_value_vars:
             names = [variable.name for variable in model.discrete_value_vars]
@@ -103,7 +102,7 @@ class Parameters:
 
         template = self.template(model.logp(jacobian=False) if with_prior else model.observedlogp)
 
-        def build() -> Any:
+        def build() -> Callable[..., list[Array]]:
             vector, data = pt.dvector(), [kind() for kind in template.types]
             logp = rewrite_pregrad(template.apply([vector], data)[0])
             gradient = pytensor.grad(logp, vector, disconnected_inputs="ignore")

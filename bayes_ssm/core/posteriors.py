@@ -1,35 +1,21 @@
 """Check that a posterior belongs to a model, which may have been built on other data."""
 
-import re
-from typing import Any
-
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
+from bayes_ssm.aliases import Posterior
 from bayes_ssm.intake.dates import are_years
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import log
 
-# Parameters that show a part of a zoo model. Other names may be the user's own additions.
-_PARTS = re.compile(
-    r"sigma_(obs|level|slope|difference_\d+|seasonal(_[\d.]+)?|cycle|ar|beta|state|drift)"
-    r"|(seasonal_)?(ar|ma)|alpha|beta|gamma|delta|intercept|mu|B|overdispersion|transition"
-    r"|cutpoints|initial_exposed"
-)
 _DRIVERS = ("regressor", "drifting_regressor", "input", "trigger")
 _LEAST_SHARED = 5
 
 
-def match_posterior(model: Any, posterior: xr.Dataset) -> xr.Dataset:
+def match_posterior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
     """Return the draws with their columns in the model's order, or refuse another model's."""
-    if any(hasattr(variable.tag, "equations") for variable in model.observed_RVs):
-        others = [str(name) for name in posterior.data_vars if name not in model.named_vars]
-        if extra := [name for name in others if _PARTS.fullmatch(name)]:
-            raise ValueError(
-                f"idata has draws of {extra}, which the model lacks: is it the result of another "
-                "model? If you added them yourself, give them other names"
-            )
     used = {dim for variable in posterior.data_vars.values() for dim in variable.dims}
     for dim, labels in model.coords.items():
         if dim in used and dim in posterior.indexes and labels and isinstance(labels[0], str):
@@ -37,7 +23,7 @@ def match_posterior(model: Any, posterior: xr.Dataset) -> xr.Dataset:
     return posterior
 
 
-def _match_labels(model: Any, posterior: xr.Dataset, dim: str, ours: list[str]) -> xr.Dataset:
+def _match_labels(model: pm.Model, posterior: xr.Dataset, dim: str, ours: list[str]) -> xr.Dataset:
     theirs = posterior.indexes[dim].tolist()
     if theirs == ours or len(theirs) != len(ours) or dim.endswith("time"):
         return posterior  # shapes are checked where the draws are used
@@ -54,7 +40,7 @@ def _match_labels(model: Any, posterior: xr.Dataset, dim: str, ours: list[str]) 
     )
 
 
-def _can_reorder(model: Any, dim: str) -> bool:
+def _can_reorder(model: pm.Model, dim: str) -> bool:
     """Say whether no free variable can hold the columns mixed, as a rotation of them does."""
     dims = model.named_vars_to_dims
     return not any(dim in dims.get(x.name, ()) for x in model.deterministics) or all(
@@ -62,7 +48,7 @@ def _can_reorder(model: Any, dim: str) -> bool:
     )
 
 
-def notice_other_series(idata: Any, name: str, time: pd.Index, y: Array) -> None:
+def notice_other_series(idata: Posterior, name: str, time: pd.Index, y: Array) -> None:
     """Log it if the fitted record and ``y`` (time, column) disagree on most dates that they share.
 
     That is no error: parameters may be borrowed, and data revised. Positions and elapsed times

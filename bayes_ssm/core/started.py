@@ -17,8 +17,11 @@ from pytensor.graph import Variable
 
 from bayes_ssm.kernels.arrays import Array
 
+from .priors import OwnPrior
+from .wording import arguments_of, drawn_from, family_of
 
-class StartedRV(SymbolicRandomVariable):
+
+class StartedRV(SymbolicRandomVariable, OwnPrior):
     """Its inputs are a distribution, which it equals, and its support point."""
 
     name = "started"
@@ -28,8 +31,13 @@ class StartedRV(SymbolicRandomVariable):
     def rv_op(cls, prior: Variable, start: Array | float) -> Variable:
         inputs = [prior, pt.constant(np.broadcast_to(start, prior.type.shape), dtype=prior.dtype)]
         inner = [variable.type() for variable in inputs]
-        op = cls(inputs=inner, outputs=[inner[0].copy()], extended_signature="(),()->()")
-        return op(*inputs)
+        core = "(" + ",".join(f"d{axis}" for axis in range(prior.owner.op.ndim_supp)) + ")"
+        signature = f"{core},{core}->{core}"
+        return cls(inputs=inner, outputs=[inner[0].copy()], extended_signature=signature)(*inputs)
+
+    def describe(self, model: pm.Model, variable: Variable) -> str:
+        prior = variable.owner.inputs[0]
+        return drawn_from(model, variable, family_of(prior), arguments_of(prior))
 
 
 @_logprob.register(StartedRV)
@@ -88,7 +96,7 @@ class _OfThePrior(Transform):
     """The prior's own transform, which reads its bounds from the prior's inputs."""
 
     def __init__(self, transform: Transform) -> None:
-        self.transform, self.name = transform, transform.name
+        self.transform, self.name, self.ndim_supp = transform, transform.name, transform.ndim_supp
 
     def forward(self, value: Variable, *inputs: Variable) -> Variable:
         return self.transform.forward(value, *inputs[0].owner.inputs)
@@ -98,6 +106,13 @@ class _OfThePrior(Transform):
 
     def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
         return self.transform.log_jac_det(value, *inputs[0].owner.inputs)
+
+
+@_default_transform.register(StartedRV)
+def _same_transform(op: StartedRV, rv: Variable) -> Transform | None:
+    prior = rv.owner.inputs[0]
+    own = _default_transform(prior.owner.op, prior)
+    return None if own is None else _OfThePrior(own)
 
 
 def transform_for(prior: Variable, scale: Array | float) -> Transform:

@@ -16,16 +16,15 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from bayes_ssm.core.graph import observation
+from bayes_ssm.core.steps import Point
 from bayes_ssm.intake.matrices import shape_of
 from bayes_ssm.kernels.arrays import Array, Mask
+from bayes_ssm.likelihoods.gaussian import observation
 
 from .free_system.sweeps import FreeSystem, SweepProblem, owned, prior_square
 from .inverse_wishart import InverseWishartRV
 from .mniw import CoefficientsRV
 from .strict_coefficients import FreeEntries, StrictCoefficientsRV
-
-type Point = dict[str, Array]
 
 MATRIX_NORMAL = (MatrixNormalRV, CoefficientsRV, StrictCoefficientsRV)
 
@@ -203,7 +202,7 @@ def conjugate_system(model: pm.Model) -> ConjugateSystem:
     matrices = [getattr(system, name) for name in "ABCDQSRcd"]
     coefficients, noise_cov = pair = _find_pair(model, matrices)
     M, row_root, column_root = coefficients.owner.op.dist_params(coefficients.owner)[:3]
-    ell, Lambda = noise_cov.owner.op.dist_params(noise_cov.owner)
+    ell, Lambda, _ = noise_cov.owner.op.dist_params(noise_cov.owner)
 
     others = [variable for variable in model.basic_RVs if variable not in pair]
     if depends_on([*matrices, row_root], others, stop_at=pair):

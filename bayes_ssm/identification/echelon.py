@@ -121,7 +121,7 @@ class Echelon:
     def convert(self, system: StateSpace) -> Array:
         """Return the vector of a system with the same response and noise spectrum, and d = 0."""
         n, p = self.n, self.p
-        A, B, C, D, Q, S, R = (matrix[0] for matrix in system._system[:7])
+        A, B, C, D, Q, S, R = (getattr(system._system, name)[0] for name in "ABCDQSR")
         P = solve_discrete_are(A.T, C.T, Q, R, s=S)
         noise = C @ P @ C.T + R
         K = np.linalg.solve(noise, (A @ P @ C.T + S).T).T

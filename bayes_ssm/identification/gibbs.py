@@ -1,7 +1,6 @@
 """Forward filtering, backward sampling and conjugate draws, as a PyMC step method."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar
@@ -9,20 +8,21 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
-from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from .conjugacy import MATRIX_NORMAL, NotConjugateError, Point, conjugate_system, has_mniw_pair
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.core.steps import OwnStep, Point
+
+from .conjugacy import MATRIX_NORMAL, NotConjugateError, conjugate_system, has_mniw_pair
 from .free_system.sampler import SystemSampler
 from .inverse_wishart import InverseWishartRV
 from .variances.sampler import VarianceSampler
 
 
-class GibbsStep(BlockedStep):
+class GibbsStep(OwnStep):
     """Draw the states given the parameters, then the conjugate parameters given the states.
 
     It serves two kinds of model. One is a system whose matrices are the blocks of a pair from
@@ -69,9 +69,10 @@ class GibbsStep(BlockedStep):
         "acceptance_rate": (np.float64, []),
         "sweeps": (np.int64, []),
     }
-    _state_class = StepMethodState
 
-    def __new__(cls, vars: Sequence[TensorVariable] | None = None, **options: Any) -> "GibbsStep":
+    def __new__(
+        cls, vars: Sequence[TensorVariable] | None = None, **options: object
+    ) -> "GibbsStep":
         model = options.get("model") or pm.Model.get_context(error_if_none=False)
         if model is None:
             return object.__new__(cls)
@@ -87,7 +88,7 @@ class GibbsStep(BlockedStep):
         overrelaxation: float = 0.9,
         disperse: bool = True,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: RandomSeed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
@@ -148,7 +149,7 @@ class GibbsStep(BlockedStep):
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return super().__getnewargs_ex__() if self._waiting is None else ((), {})
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
         self._sampler.begin(tune)
 
@@ -156,18 +157,15 @@ class GibbsStep(BlockedStep):
         point, acceptance = self._sampler.advance(point, self.rng)
         return point, [{"acceptance_rate": acceptance, "sweeps": self.sweeps}]
 
-    @staticmethod
-    def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        if var.owner and isinstance(var.owner.op, (*MATRIX_NORMAL, InverseWishartRV)):
-            tagged = [getattr(each.tag, "declared_in", None) for each in ancestors([var])]
-            models = [pm.Model.get_context(error_if_none=False), *tagged]
-            model = next((each for each in models if each and var in each.free_RVs), None)
-            if model is not None:
-                with suppress(NotConjugateError):
-                    system = conjugate_system(model)
-                    if var in (system.coefficients, system.noise_cov):
-                        return Competence.IDEAL
-        return Competence.INCOMPATIBLE
+    @classmethod
+    def claims(cls, model: pm.Model, variable: TensorVariable) -> bool:
+        if not isinstance(variable.owner.op, (*MATRIX_NORMAL, InverseWishartRV)):
+            return False
+        try:
+            system = conjugate_system(model)
+        except NotConjugateError:
+            return False
+        return variable in (system.coefficients, system.noise_cov)
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:

@@ -11,6 +11,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
 from pytensor.tensor.random.basic import NormalRV
 
+from bayes_ssm.core.priors import OwnPrior
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.system import System
 from bayes_ssm.optimise.scoring import find_mode
@@ -22,10 +23,11 @@ from .setup import ScaledRecord, rough_fits, rough_noise
 from .whitening import Whitening
 
 
-class _NormalWithStart(NormalRV):
+class _NormalWithStart(NormalRV, OwnPrior):
     """A normal vector that samplers begin at ``start``. An initval would stop PyMC's copies."""
 
     __props__ = (*NormalRV.__props__, "start")
+    is_standardised = True
 
     def __init__(self, start: tuple[float, ...], **props: object) -> None:
         super().__init__(**props)
@@ -97,7 +99,6 @@ def declare(
     vector = pm.modelcontext(None).register_rv(
         vector, "coefficients", dims=("coefficient",), default_transform=whitening
     )
-    vector.tag.standardised = True
     unit = form.matrices(pt.specify_shape(vector, mean.shape))
     found = in_units(unit, record)
     pm.Deterministic("K", found.K, dims=("state", "output"))

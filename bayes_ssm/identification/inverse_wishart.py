@@ -1,20 +1,19 @@
 """The inverse Wishart distribution, which PyMC lacks."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.distributions.transforms import CholeskyCovTransform, _default_transform
-from pymc.model import modelcontext
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
 from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from bayes_ssm.aliases import Matrix
 from bayes_ssm.kernels.arrays import Array
 
 
@@ -38,14 +37,23 @@ _PROPER = CheckAndRaise(
 
 
 class InverseWishartRV(SymbolicRandomVariable):
+    """Its parameters are nu, the scale, and the matrix at which samplers begin."""
+
     name = "inverse_wishart"
-    extended_signature = "[rng],[size],(),(d,d)->[rng],(d,d)"
+    extended_signature = "[rng],[size],(),(d,d),(d,d)->[rng],(d,d)"
     _print_name = ("InverseWishart", "\\operatorname{InverseWishart}")
-    start: Array | None = None  # where samplers begin, if not at the mode
 
     @classmethod
-    def rv_op(cls, nu: Any, scale: Any, *, size: Any = None, rng: Any = None) -> TensorVariable:
-        nu, scale = pt.as_tensor(nu), pt.as_tensor(scale)
+    def rv_op(
+        cls,
+        nu: Matrix,
+        scale: Matrix,
+        start: Matrix,
+        *,
+        size: Matrix | None = None,
+        rng: Variable | None = None,
+    ) -> TensorVariable:
+        nu, scale, start = map(pt.as_tensor, (nu, scale, start))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         batch = size
         if rv_size_is_none(size):
@@ -59,7 +67,8 @@ class InverseWishartRV(SymbolicRandomVariable):
         upper = pt.linalg.cholesky(scale).mT
         root = pt.linalg.solve_triangular(bartlett, upper, lower=True, b_ndim=2)
         draw = pt.specify_shape(root.mT @ root, (*[None] * (root.ndim - 2), *scale.type.shape[-2:]))
-        return cls(inputs=[rng, size, nu, scale], outputs=[next_rng, draw])(rng, size, nu, scale)
+        op = cls(inputs=[rng, size, nu, scale, start.type()], outputs=[next_rng, draw])
+        return op(rng, size, nu, scale, start)
 
 
 class InverseWishart(Continuous):
@@ -75,19 +84,17 @@ class InverseWishart(Continuous):
         improper: the density lacks its normalising constant, and asking for draws is an error.
     scale : (d, d) array or tensor
         A symmetric positive definite matrix, the Λ of Wills et al.
+    start : (d, d) array, optional
+        Where samplers begin. By default at the mode.
     """
 
     rv_type = InverseWishartRV
     rv_op = InverseWishartRV.rv_op
 
-    def __new__(cls, name: str, *args: Any, **kwargs: Any) -> TensorVariable:
-        variable = super().__new__(cls, name, *args, **kwargs)
-        # PyMC asks a step whether it suits a variable without saying which model that is in.
-        variable.tag.declared_in = modelcontext(None).root
-        return variable
-
     @classmethod
-    def dist(cls, nu: Any, scale: Any, **kwargs: Any) -> TensorVariable:
+    def dist(
+        cls, nu: Matrix, scale: Matrix, start: Matrix | None = None, **kwargs: object
+    ) -> TensorVariable:
         nu, scale = pt.as_tensor_variable(nu), pt.as_tensor_variable(scale)
         if scale.ndim < 2 or len(set(scale.type.shape[-2:]) - {None}) > 1:
             raise ValueError(f"scale must be a square matrix, not of shape {scale.type.shape}")
@@ -95,15 +102,17 @@ class InverseWishart(Continuous):
             positive_definite_root(scale.data, "scale")
         if isinstance(nu, Constant) and not np.all((nu.data >= 0) & np.isfinite(nu.data)):
             raise ValueError(f"nu must be finite and not negative, not {nu.data}")
-        return super().dist([nu.astype("float64"), scale.astype("float64")], **kwargs)
+        nu, scale = nu.astype("float64"), scale.astype("float64")
+        if start is None:
+            start = scale / (nu[..., None, None] + scale.shape[-1] + 1)
+        return super().dist([nu, scale, start], **kwargs)
 
-    def support_point(
-        rv: TensorVariable, size: TensorVariable, nu: TensorVariable, scale: TensorVariable
+    def support_point(rv: TensorVariable, *parameters: TensorVariable) -> TensorVariable:
+        return pt.full_like(rv, parameters[-1])
+
+    def logp(
+        value: TensorVariable, nu: TensorVariable, scale: TensorVariable, start: TensorVariable
     ) -> TensorVariable:
-        mode = scale / (nu[..., None, None] + scale.shape[-1] + 1)
-        return pt.full_like(rv, mode if rv.owner.op.start is None else rv.owner.op.start)
-
-    def logp(value: TensorVariable, nu: TensorVariable, scale: TensorVariable) -> TensorVariable:
         d = scale.shape[-1].astype("float64")
         root, scale_root = pt.linalg.cholesky(value), pt.linalg.cholesky(scale)
         diagonal = pt.diagonal(root, axis1=-2, axis2=-1)

@@ -1,40 +1,46 @@
 """The matrix-normal inverse-Wishart prior of Wills et al. (2012), section 5."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.distribution import Continuous
 from pymc.distributions.shape_utils import rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Variable
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.random.utils import normalize_size_param
 from scipy.linalg import solve_triangular
 
+from bayes_ssm.aliases import Dims
 from bayes_ssm.kernels.arrays import Array
 
 from .inverse_wishart import InverseWishart, positive_definite_root
-from .strict_coefficients import StrictCoefficients, matrix_normal_logp
+from .strict_coefficients import StrictCoefficients, SystemCoefficientsRV, matrix_normal_logp
 
 
-class CoefficientsRV(SymbolicRandomVariable):
-    """One matrix normal. PyMC's own draws in numba's object mode, with a warning each time."""
+class CoefficientsRV(SystemCoefficientsRV):
+    """One matrix normal. PyMC's own draws in numba's object mode, with a warning each time.
+
+    Its last parameter is where samplers begin.
+    """
 
     name = "matrix_normal"
-    extended_signature = "[rng],[size],(d,k),(d,d),(k,k)->[rng],(d,k)"
-    _print_name = ("MatrixNormal", "\\operatorname{MatrixNormal}")
-    start: Array | None = None  # where samplers begin, if not at the mean
+    extended_signature = "[rng],[size],(d,k),(d,d),(k,k),(d,k)->[rng],(d,k)"
 
     @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> TensorVariable:
+    def rv_op(
+        cls, *given: Array | Variable, size: Variable | None = None, rng: Variable | None = None
+    ) -> Variable:
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        M, row_root, column_root = inputs = [pt.as_tensor(each) for each in parameters]
+        parameters = [pt.as_tensor(each) for each in given]
+        M, row_root, column_root, _ = inner = [x.type() for x in parameters]
         shape = M.shape if rv_size_is_none(size) else (*size, *M.shape[-2:])
         next_rng, normals = pt.random.normal(size=shape, rng=rng, return_next_rng=True)
         draw = M + row_root @ normals @ column_root.mT
-        return cls(inputs=[rng, size, *inputs], outputs=[next_rng, draw])(rng, size, *inputs)
+        draw = pt.specify_shape(draw, (*[None] * (draw.ndim - 2), *M.type.shape[-2:]))
+        return cls(inputs=[rng, size, *inner], outputs=[next_rng, draw])(rng, size, *parameters)
 
 
 class _Coefficients(Continuous):
@@ -42,13 +48,14 @@ class _Coefficients(Continuous):
     rv_op = CoefficientsRV.rv_op
 
     @classmethod
-    def dist(cls, *parameters: Any, **kwargs: Any) -> TensorVariable:
-        return super().dist(list(parameters), **kwargs)
+    def dist(cls, *parameters: Array | Variable, **options: object) -> Variable:
+        return super().dist(list(parameters), **options)
 
-    def support_point(rv: TensorVariable, size: Any, M: Any, *roots: Any) -> TensorVariable:
-        return pt.full_like(rv, M if rv.owner.op.start is None else rv.owner.op.start)
+    def support_point(rv: Variable, size: Variable, *parameters: Variable) -> Variable:
+        return pt.full_like(rv, parameters[-1])
 
-    def logp(value: TensorVariable, M: Any, row_root: Any, column_root: Any) -> TensorVariable:
+    def logp(value: Variable, *parameters: Variable) -> Variable:
+        M, row_root, column_root, _ = parameters
         return matrix_normal_logp(value - M, row_root, column_root)
 
 
@@ -143,7 +150,7 @@ def declare_pair(
     ell: float,
     *,
     names: tuple[str, str] = ("coefficients", "noise_cov"),
-    dims: tuple[Any, Any] = (None, None),
+    dims: tuple[Dims, Dims] = (None, None),
     start: tuple[Array | None, Array | None] = (None, None),
     zero_block: tuple[slice, slice] | None = None,
 ) -> tuple[TensorVariable, TensorVariable]:
@@ -151,16 +158,10 @@ def declare_pair(
 
     With `zero_block`, the rows and the columns of D, Γ is conditioned on D = 0.
     """
-    noise_cov = InverseWishart(names[1], nu=ell, scale=Lambda, dims=dims[1])
-    row_root = pt.linalg.cholesky(noise_cov)
-    # The starts are support points, not initvals, which would stop PyMC from copying the model.
-    noise_cov.owner.op.start = start[1]
+    noise_cov = InverseWishart(names[1], nu=ell, scale=Lambda, start=start[1], dims=dims[1])
+    normal = M, pt.linalg.cholesky(noise_cov), column_root
+    first = M if start[0] is None else start[0]
     if zero_block is None:
-        coefficients = _Coefficients(names[0], M, row_root, column_root, dims=dims[0])
-        coefficients.owner.op.start = start[0]
-    else:
-        selections = (np.eye(size)[part] for size, part in zip(M.shape, zero_block, strict=True))
-        parameters = M, row_root, column_root, *selections, M if start[0] is None else start[0]
-        coefficients = StrictCoefficients(names[0], *parameters, dims=dims[0])
-    coefficients.tag.basis_dependent = noise_cov.tag.basis_dependent = True
-    return coefficients, noise_cov
+        return _Coefficients(names[0], *normal, first, dims=dims[0]), noise_cov
+    selections = (np.eye(size)[part] for size, part in zip(M.shape, zero_block, strict=True))
+    return StrictCoefficients(names[0], *normal, *selections, first, dims=dims[0]), noise_cov

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
 from pymc.distributions.shape_utils import rv_size_is_none
@@ -12,6 +13,9 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
+from bayes_ssm.core.graph import value_of
+from bayes_ssm.core.priors import OwnPrior
+from bayes_ssm.core.wording import drawn_from
 from bayes_ssm.kernels.arrays import Array, Mask
 
 
@@ -45,7 +49,20 @@ def _in_block(outputs: Variable, inputs: Variable) -> Variable:
     return outputs.sum(-2)[..., None] * inputs.sum(-2)[..., None, :]
 
 
-class StrictCoefficientsRV(SymbolicRandomVariable):
+class SystemCoefficientsRV(SymbolicRandomVariable, OwnPrior):
+    """The Γ of an MNIW prior. Its first parameters are M and the roots for the rows and columns."""
+
+    _print_name = ("MatrixNormal", "\\operatorname{MatrixNormal}")
+    depends_on_basis = True
+
+    def describe(self, model: pm.Model, variable: Variable) -> str:
+        M, row_root, column_root, *_ = self.dist_params(variable.owner)
+        rows, root = row_root.owner.inputs[0], value_of(column_root)
+        arguments = [("M", M), ("rows", rows), ("columns", root @ root.T)]
+        return drawn_from(model, variable, "MatrixNormal", arguments)
+
+
+class StrictCoefficientsRV(SystemCoefficientsRV):
     """Its parameters are M, the roots for the rows and the columns, two selections and a start.
 
     The selections are rows of identity matrices, such that D = outputs Γ inputsᵀ. That block of M
@@ -54,7 +71,6 @@ class StrictCoefficientsRV(SymbolicRandomVariable):
 
     name = "strict_matrix_normal"
     extended_signature = "[rng],[size],(d,k),(d,d),(k,k),(p,d),(m,k),(d,k)->[rng],(d,k)"
-    _print_name = ("MatrixNormal", "\\operatorname{MatrixNormal}")
 
     @classmethod
     def rv_op(

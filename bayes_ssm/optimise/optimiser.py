@@ -4,11 +4,11 @@ Every step and tolerance is measured in the log-density itself, so units do not 
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
+from bayes_ssm.core.estimation import Optimum
 from bayes_ssm.core.parameters import Objective
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.runtime.results import CONVERGED
@@ -19,15 +19,6 @@ _GAIN = 1e-6
 _NEWTON_SIZE = 300
 # On an unconstrained scale, this far out is as good as the end of the variable's range.
 FAR = 12.0
-
-
-class Optimum(NamedTuple):
-    """The best vector found. ``at_limit`` marks entries at the end of their range."""
-
-    vector: Array
-    value: float
-    status: str
-    at_limit: Mask
 
 
 def by_differences(function: Callable[[Array], float]) -> Objective:
@@ -204,3 +195,25 @@ def maximise(
             break
         vector = _quasi_newton(objective, better, transformed)[0]
     return judge(objective, _polish(objective, vector, transformed), transformed, names)
+
+
+def m_step(value: Callable[[Array], float], vector: Array, steps: Array) -> Array:
+    """Maximise an expected log-density, starting from ``vector``."""
+    level = value(vector)
+
+    def loss(z: Array) -> float:
+        change = level - value(vector + steps * z)
+        return change if change < np.inf else 1e3 * float(1 + z @ z)
+
+    if not np.isfinite(level):
+        return vector
+    options = {"gtol": 1e-6, "finite_diff_rel_step": 1e-4}
+    with np.errstate(all="ignore"):
+        found = minimize(
+            lambda z: loss(z - 1),
+            np.ones(len(vector)),
+            jac="3-point",
+            method="BFGS",
+            options=options,
+        )
+    return vector + steps * (found.x - 1)

@@ -19,6 +19,8 @@ FORMAT = 1
 log = logging.getLogger("bayes_ssm")
 
 CONVERGED = "converged"
+# The best that a search can say when its objective is itself an estimate.
+WITHIN_NOISE = "within Monte Carlo noise"
 
 # xarray reads times as nanoseconds from the first one, which overflow after 292 years.
 _LONG_SPAN = np.timedelta64(290 * 365, "D")

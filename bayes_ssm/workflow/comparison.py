@@ -10,8 +10,8 @@ import pymc as pm
 import xarray as xr
 from scipy.special import logsumexp
 
-from bayes_ssm.core import graph
-from bayes_ssm.core.labels import RecordRV
+from bayes_ssm.core.draws import posterior_of
+from bayes_ssm.core.record import find_record, one_series
 from bayes_ssm.intake import read_count
 
 from .verbs import compute_log_likelihood
@@ -62,7 +62,7 @@ def compare(
         tree = compute_log_likelihood(model, idata, kind=_TERMS[kind], var_name=var_name)
         group = tree["log_likelihood"].to_dataset()
         diffuse[name] = np.asarray(group.attrs["diffuse_states"]).tolist()
-        terms[name] = group[graph.find_variable(model, RecordRV, var_name).name]
+        terms[name] = group[find_record(model, var_name).name]
     if any(value != next(iter(diffuse.values())) for value in diffuse.values()):
         warnings.warn(
             f"the models have different diffuse states, {diffuse}, so their likelihoods are not "
@@ -112,9 +112,9 @@ def _shared_time(fits: Any, var_name: str | None) -> pd.Index:
         raise ValueError(f"fits must hold at least two models, not {len(fits)}")
     records = {}
     for name, (model, idata) in fits.items():
-        labels, y = graph.one_record(model, var_name)
+        labels, y = one_series(model, var_name)
         records[name] = labels.time, y
-        sizes = graph.posterior_of(idata).sizes
+        sizes = posterior_of(idata).sizes
         if (draws := sizes["chain"] * sizes["draw"]) < _LEAST_DRAWS:
             raise ValueError(
                 f"{name!r} has {draws} draw(s), and importance sampling needs at least "

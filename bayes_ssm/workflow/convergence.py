@@ -1,109 +1,44 @@
 """Convergence checks on the quantities that the data can identify."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph import Variable
 
-from bayes_ssm.core.graph import observation, stack_draws
-from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.likelihoods.box_jenkins.distribution import BoxJenkinsRV
-from bayes_ssm.likelihoods.box_jenkins.searched import searched_record
-from bayes_ssm.likelihoods.box_jenkins.spectra import spectra
-from bayes_ssm.runtime.results import CONVERGED
+from bayes_ssm.core.draws import posterior_of
+from bayes_ssm.core.fit import Fit
+from bayes_ssm.core.priors import basis_dependent
+from bayes_ssm.core.record import records_of
+from bayes_ssm.runtime.results import CONVERGED, log
 
 # The thresholds of Vehtari et al. (2021).
 _R_HAT, _ESS_PER_CHAIN = 1.01, 100
 
-# Spectra are checked at this many frequencies from the lowest that a record shows, evenly spaced in
-# their logs; at some more in the top decade; and at the natural frequencies of the plant's poles.
-_BAND, _HIGH = 7, (0.2, 0.45, 0.7, 1.0, 1.4)
-
 
 def identified_draws(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
-    """Return the free variables, with spectra in place of those that depend on the state basis."""
-    if (record := searched_record(model)) is not None:
-        free = BoxJenkinsRV.unpack(record.owner.inputs)[:2]
-        others = [x.name for x in model.free_RVs if x not in free and x.name in posterior]
-        stored = all(x.name in posterior for x in free)
-        return posterior[others].merge(_plant_spectra(model, record, posterior) if stored else {})
-    arbitrary = [rv for rv in model.free_RVs if getattr(rv.tag, "basis_dependent", False)]
-    names = [getattr(x.tag, "identified_as", x.name) for x in model.free_RVs if x not in arbitrary]
-    names = [name for name in names if name in posterior]
-    if not arbitrary:
-        return posterior[names]
-    try:
-        return posterior[names].merge(_spectra(model, posterior))
-    except ValueError:  # the matrices were not stored, or the model has several records
-        return posterior[names]
+    """Return the free variables, or what each record has in place of those that are arbitrary."""
+    found = [Fit.kind_of(x).identified(model, x, posterior) for x in records_of(model)]
+    arbitrary = {*basis_dependent(model), *(x for each in found for x in each.replaced)}
+    draws = posterior[
+        [x.name for x in model.free_RVs if x not in arbitrary and x.name in posterior]
+    ]
+    for each in found:
+        draws = draws.assign(each.draws.data_vars)
+    return draws
 
 
-def _band(length: int) -> Array:
-    """Return frequencies from two cycles in the record to near the Nyquist frequency."""
-    return np.r_[np.geomspace(min(4 * np.pi / length, 0.05), 2.2, _BAND), _HIGH]
-
-
-def _corners(A: Array, length: int) -> Array:
-    """Return the natural frequency of each pole, as far as the record can show it.
-
-    The poles are those of the draw whose trace is the median, so that they belong together.
-    """
-    systems = A.reshape(-1, *A.shape[-2:])
-    typical = systems[np.argsort(np.trace(systems, axis1=1, axis2=2))[len(systems) // 2]]
-    poles = np.linalg.eigvals(typical).astype(complex)
-    natural = abs(np.log(poles[(poles.imag >= 0) & (poles != 0)]))
-    return natural[(natural > np.pi / length) & (natural < np.pi)]
-
-
-def _phase(responses: Array) -> Array:
-    """Return the angle from the mean direction over (chain, draw), so that it does not wrap."""
-    return np.angle(responses * np.sign(responses).mean(axis=(0, 1)).conj())
-
-
-def _spectra(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
-    """Return the gain and the phase from each input, and the noise spectrum, of each output."""
-    found = observation(model)
-    matrices = stack_draws(model, posterior, found.system[:7])
-    A, B, C, D, Q, S, R = (matrix[:, :, 0] for matrix in matrices)
-    responses, noise = [], []
-    for z in np.exp(1j * np.r_[_band(len(found.y)), _corners(A, len(found.y))]):
-        seen = np.linalg.solve((z * np.eye(A.shape[-1]) - A).mT, C.mT).mT  # C (zI - A)⁻¹
-        responses.append(seen @ B + D)
-        spectrum = seen @ Q @ seen.conj().mT + 2 * seen @ S + R
-        noise.append(np.diagonal(spectrum, axis1=-2, axis2=-1).real)
-    response = np.stack(responses, axis=2)
-    dims = ("chain", "draw", "frequency", "spectrum_output", "spectrum_input")
-    checked: dict[str, tuple[tuple[str, ...], Array]] = {
-        "noise_spectrum": (dims[:4], np.stack(noise, axis=2))
-    }
-    if response.size:
-        checked |= {"frequency_response": (dims, abs(response)), "phase": (dims, _phase(response))}
-    return xr.Dataset(checked)
-
-
-def _plant_spectra(model: pm.Model, record: Variable, posterior: xr.Dataset) -> xr.Dataset:
-    """Return the gain, the phase and the noise spectrum over the band that the record covers."""
-    parts = BoxJenkinsRV.unpack(record.owner.inputs)
-    structures, coefficients, settings = stack_draws(model, posterior, parts[:3])
-    frequencies = np.geomspace(min(4 * np.pi / parts.u.type.shape[1], 0.2), 2.0, _BAND)
-    leading, inputs = structures.shape[:3], parts.u.type.shape[2]
-    responses = np.empty((*leading, len(frequencies), inputs), complex)
-    noise = np.empty(responses.shape[:-1])
-    for at in np.ndindex(leading):
-        responses[at], noise[at] = spectra(
-            structures[at].astype(np.int64), coefficients[at], settings[at][0], frequencies
-        )
-    dims = ("chain", "draw", "spectrum_output", "frequency", "spectrum_input")
-    return xr.Dataset(
-        {
-            "frequency_response": (dims, abs(responses)),
-            "phase": (dims, _phase(responses)),
-            "noise_spectrum": (dims[:4], noise),
-        }
-    )
+def add_remarks(model: pm.Model, idata: xr.DataTree, quiet: bool = False) -> None:
+    """Put what the records have to say of a new fit in its ``attrs``, and log any trouble."""
+    remarks: dict[str, list[str]] = {}
+    for record in records_of(model):
+        for name, text in Fit.kind_of(record).remarks(model, record, posterior_of(idata)).items():
+            remarks.setdefault(name, []).append(text)
+    for name, texts in remarks.items():
+        idata.attrs[name] = report = "; ".join(text for text in texts if text)
+        if report and not quiet:
+            log.warning("%s: %s.", name.replace("_", " ").capitalize(), report)
 
 
 class Verdict(NamedTuple):
@@ -118,7 +53,7 @@ def diagnose(model: pm.Model, idata: xr.DataTree) -> Verdict:
     draws = identified_draws(model, idata["posterior"].to_dataset())
     kept = idata.attrs.get("interrupted")
     problems = [f"interrupted after {kept}"] if kept else []
-    stats: Any = idata["sample_stats"] if "sample_stats" in idata.children else {}
+    stats = idata.children.get("sample_stats", xr.DataTree())
     if "diverging" in stats and (count := int(stats["diverging"].sum())):
         problems.append(f"{count} divergent transition(s); try a higher target_accept")
     if not draws.data_vars or draws.sizes["draw"] < 4:

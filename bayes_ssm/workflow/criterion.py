@@ -1,19 +1,17 @@
 """What an estimator optimises, as a curve over one parameter."""
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.core.graph import posterior_of
-from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.aliases import Posterior
+from bayes_ssm.core.draws import posterior_of
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.record import records_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.progress import progress
 from bayes_ssm.runtime.results import stamped
-
-from .empirical_bayes import smoothing_criteria
 
 _LABELS = {
     "map": "log posterior",
@@ -26,11 +24,11 @@ _LABELS = {
 def criterion(
     model: pm.Model,
     name: str,
-    values: Any,
+    values: ArrayLike,
     method: str = "likelihood",
     *,
     smoother: str = "iterated",
-    at: Any = None,
+    at: Posterior | None = None,
     progressbar: bool = True,
 ) -> xr.DataArray:
     """Return the criterion of ``bs.empirical_bayes`` over values of one scalar parameter.
@@ -45,8 +43,10 @@ def criterion(
     at : DataTree, optional
         A fit, whose mean sets the other parameters. It is needed if there are any.
     """
-    parameters = Parameters(model)
-    criteria = smoothing_criteria(parameters, method, smoother, always=method == "em")
+    request = Estimation(model, method, smoother)
+    parameters = request.parameters
+    if request.needs_smoothers or method == "em":
+        request.require_smoothers()
     free = {rv.name: rv for rv in model.free_RVs}
     if name not in free or parameters.names.count(name) != 1:
         scalars = [other for other in free if parameters.names.count(other) == 1]
@@ -54,20 +54,20 @@ def criterion(
     if at is None and len(free) > 1:
         raise ValueError(f"at= is needed: a fit that sets the parameters other than {name}")
     others = {x: posterior_of(at)[x].mean(("chain", "draw")).values for x in free if x != name}
-    value_of, logp = (
-        parameters.function([free[name]]),
-        parameters.function(
-            [model.logp(jacobian=False) if method == "map" else model.observedlogp]
-        ),
+    value_of = parameters.function([free[name]])
+    logp = parameters.function(
+        [model.logp(jacobian=False) if method == "map" else model.observedlogp]
     )
+    offered = (record.owner.op.criterion(request) for record in records_of(model))
+    own = next((function for function in offered if function is not None), None)
 
-    def one_step(vector: Array) -> Any:
-        assert criteria is not None
-        return value_of(criteria.em_step(vector, criteria.steps(vector)))[0] - value_of(vector)[0]
+    def measure(vector: Array) -> Array | float:
+        if own is None:
+            return logp(vector)[0]
+        if method == "em":
+            return value_of(own(vector))[0] - value_of(vector)[0]
+        return own(vector)
 
-    measure: Callable[[Array], Any] = lambda vector: logp(vector)[0]  # noqa: E731
-    if criteria is not None:
-        measure = {"gcv": criteria.gcv, "em": one_step}.get(method, criteria.log_likelihood)
     values, curve = np.asarray(values, float).ravel(), []
     with progress(f"Evaluating {_LABELS[method]}", len(values), progressbar) as advance:
         for value in values:

@@ -17,10 +17,10 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
 from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.core.estimation import METHODS
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.intake import read_count
 from bayes_ssm.intake.batches import by_name
-from bayes_ssm.likelihoods.box_jenkins.searched import searched_record
 from bayes_ssm.runtime.interruption import keeping_draws
 from bayes_ssm.runtime.parallel import usable_cores
 from bayes_ssm.runtime.progress import progress
@@ -28,7 +28,7 @@ from bayes_ssm.runtime.results import CONVERGED, log, stamped
 from bayes_ssm.runtime.workers import on_cluster, on_processes
 
 from .description import describe
-from .empirical_bayes import METHODS, empirical_bayes
+from .empirical_bayes import empirical_bayes
 from .nuts import sample_nuts
 from .sampling import checked, is_all_nuts, sample
 
@@ -180,10 +180,10 @@ def _fit(task: _Task) -> xr.DataTree | str | None:
 def _fit_or_raise(task: _Task) -> xr.DataTree | None:
     model = task.build(*task.data) if isinstance(task.data, tuple) else task.build(task.data)
     text, options = str(describe(model)), task.options
-    if (record := searched_record(model)) is None:
+    if model.discrete_value_vars:  # such a model has no template
+        numbers = [x.data for x in ancestors(model.basic_RVs) if isinstance(x, TensorConstant)]
+    else:
         numbers = Parameters(model).template(model.logp()).values
-    else:  # its structure is discrete, and all its numbers are constants
-        numbers = [x.data for x in ancestors([record]) if isinstance(x, TensorConstant)]
     fingerprint = _digest(
         text, *numbers, task.method, sorted(options.items()), task.seeded and task.seed
     )

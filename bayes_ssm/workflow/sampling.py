@@ -13,27 +13,22 @@ from pytensor.graph.traversal import applys_between
 from pytensor.link.numba import NumbaLinker
 from pytensor.scan.op import Scan
 
-from bayes_ssm.core.graph import NUMPY
+from bayes_ssm.core.graph import NUMPY, require_model
+from bayes_ssm.core.record import records_of
+from bayes_ssm.core.steps import own_steps
 from bayes_ssm.core.structure import with_structure
 from bayes_ssm.identification.gibbs import GibbsStep
-from bayes_ssm.likelihoods.box_jenkins.step import PlantStep
-from bayes_ssm.likelihoods.gaussian.lag_response import lag_node
-from bayes_ssm.likelihoods.markov.fit import report_empty_states
-from bayes_ssm.likelihoods.nonlinear.step import ParticleStep
 from bayes_ssm.runtime.interruption import keeping_draws
 from bayes_ssm.runtime.parallel import shared_blas, usable_cores
 from bayes_ssm.runtime.progress import compile_notice
 from bayes_ssm.runtime.results import CONVERGED, log, stamped
 from bayes_ssm.runtime.templates import repeatable
 
-from .convergence import diagnose
+from .convergence import add_remarks, diagnose
 
-# A random walk needs more draws than NUTS to pass the same checks.
-_PARTICLE_DRAWS = 4000
 # A free system that narrowly fails its checks is sampled once more, with this many times the draws
 # and the tuning. Above this R-hat the chains are in different modes, and that would not help.
 _LONGER, _LONGER_TUNING, _HOPELESS_R_HAT = 4, 2, 1.2
-_STEPS = ParticleStep, GibbsStep, PlantStep
 
 
 def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
@@ -59,8 +54,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         So is ``attrs["empty_states"]``, for a hidden Markov model.
     """
     model = pm.modelcontext(model)
-    if not isinstance(model, pm.Model):
-        raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
+    require_model(model)
     if kwargs.get("step") is not None:
         kwargs["step"] = _for_model(kwargs["step"], model)
     check = kwargs.pop("compute_convergence_checks", True)
@@ -74,13 +68,16 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         kwargs.setdefault("target_accept", 0.9)
     if "target_accept" not in kwargs.get("nuts", {}) and _nuts_beside_gibbs(model, kwargs):
         kwargs.setdefault("target_accept", 0.95)
-    own_steps = _own_steps(model)
-    if ParticleStep in own_steps:
-        kwargs.setdefault("draws", _PARTICLE_DRAWS)
+    steps = own_steps(model)
+    for step in steps:
+        if step is not None and step.default_draws is not None:
+            kwargs.setdefault("draws", step.default_draws)
     by_steps = kwargs.get("step") or kwargs.get("callback") or not is_all_nuts(model)
     in_pymc = (kwargs.get("nuts_sampler") or ("pymc" if by_steps else "nutpie")) == "pymc"
-    if not in_pymc and _needs_a_full_metric(model, kwargs):
-        kwargs["nuts"] = {"adaptation": "low_rank"} | kwargs.get("nuts", {})
+    if not in_pymc and _is_for_nutpie(kwargs):
+        for record in records_of(model):
+            if options := record.owner.op.nuts_options(record):
+                kwargs["nuts"] = options | kwargs.get("nuts", {})
     idata = _run(model, in_pymc, kwargs)
     if not isinstance(idata, xr.DataTree):
         return idata
@@ -88,7 +85,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         return stamped(idata)
     quiet, (status, r_hat) = bool(kwargs.get("quiet")), diagnose(model, idata)
     is_near_miss = status != CONVERGED and r_hat < _HOPELESS_R_HAT
-    if is_near_miss and GibbsStep in own_steps and _may_run_longer(kwargs, idata):
+    if is_near_miss and GibbsStep in steps and _may_run_longer(kwargs, idata):
         if not quiet:
             log.info("%s. Sampling again, %d times as long.", status, _LONGER)
         if (longer := _run_longer(model, kwargs, idata)) is not None:
@@ -96,7 +93,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
     return _reported(model, idata, status, quiet)
 
 
-def _run(model: pm.Model, in_pymc: bool, kwargs: dict[str, Any]) -> Any:
+def _run(model: pm.Model, in_pymc: bool, kwargs: dict[str, Any]) -> xr.DataTree:
     with _settings(model, kwargs) as options:
         idata = keeping_draws(
             pm.sample, in_pymc, model=model, compute_convergence_checks=False, **options
@@ -145,13 +142,13 @@ def _reported(model: pm.Model, idata: xr.DataTree, status: str, quiet: bool) -> 
     idata.attrs["status"] = status
     if status != CONVERGED and not quiet:
         log.warning("Sampling may not have converged: %s.", status)
-    report_empty_states(model, idata, quiet)
+    add_remarks(model, idata, quiet)
     return stamped(idata)
 
 
 def is_all_nuts(model: pm.Model) -> bool:
     """Say whether PyMC would give every variable to NUTS."""
-    return not model.discrete_value_vars and not any(_own_steps(model))
+    return not model.discrete_value_vars and not any(own_steps(model))
 
 
 def _for_model(step: object, model: pm.Model) -> object:
@@ -169,20 +166,12 @@ def _nuts_beside_gibbs(model: pm.Model, options: dict[str, Any]) -> bool:
     return has_gibbs and pm.NUTS in assign_step_methods(model, steps)[1]
 
 
-def _needs_a_full_metric(model: pm.Model, options: dict[str, Any]) -> bool:
-    """Say whether nutpie is to sample a process, whose lags and dead time trade off closely."""
+def _is_for_nutpie(options: dict[str, Any]) -> bool:
+    """Say whether PyMC will hand a model that is all for NUTS to nutpie."""
     mode = get_mode((options.get("compile_kwargs") or {}).get("mode"))
     for_pymc = {"init", "trace", "backend", "return_inferencedata", "initvals"} & options.keys()
     by_default = "nutpie" if isinstance(mode.linker, NumbaLinker) and not for_pymc else "pymc"
-    is_nutpie = (options.get("nuts_sampler") or by_default) == "nutpie"
-    return is_nutpie and any(lag_node(record) is not None for record in model.observed_RVs)
-
-
-def _own_steps(model: pm.Model) -> list[type | None]:
-    """Return the step of ours that each free variable goes to, or None."""
-    return [
-        next((step for step in _STEPS if step.competence(rv, True)), None) for rv in model.free_RVs
-    ]
+    return (options.get("nuts_sampler") or by_default) == "nutpie"
 
 
 @contextmanager
@@ -196,7 +185,7 @@ def _settings(model: pm.Model, options: dict[str, Any]) -> Iterator[dict[str, An
         # To compile the function that stores a draw takes longer than all the calls to it, unless
         # it has a loop. What the steps evaluate is still compiled.
         stored = applys_between(model.free_RVs, model.deterministics)
-        if all(_own_steps(model)) and not any(isinstance(node.op, Scan) for node in stored):
+        if all(own_steps(model)) and not any(isinstance(node.op, Scan) for node in stored):
             if options.get("backend") is None:
                 for_steps = {"mode": get_mode(None), **(options.get("compile_kwargs") or {})}
                 options = options | {"compile_kwargs": for_steps}

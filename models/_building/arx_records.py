@@ -18,8 +18,8 @@ _COLLINEAR = 1e-10
 
 def read_records(
     y: Any, u: Any, na: int, nb: int, delay: int, offset: bool, dt: float
-) -> tuple[LagDesign, Labels]:
-    """Return the regression, and its labels with the coefficients as the states."""
+) -> tuple[np.ndarray, LagDesign, Labels]:
+    """Return the outputs, the regression, and its labels with the coefficients as the states."""
     nb, delay = read_count(nb, "nb", 0), read_count(delay, "delay", 0)
     if not (isinstance(dt, int | float | np.number) and 0 < dt < np.inf):
         raise ValueError(f"dt must be a positive number, not {dt!r}")
@@ -41,7 +41,7 @@ def read_records(
         raise ValueError("y has no observed value")
     starts = tuple(np.cumsum([0, *map(len, outputs[:-1])]).tolist())
     centres = float(np.nanmean(values)) * bool(offset), drive.mean(axis=0) * bool(offset)
-    design = LagDesign(values, drive, starts, na, nb, delay, bool(offset), *centres)
+    design = LagDesign(drive, starts, na, nb, delay, bool(offset), *centres)
 
     states = [f"a[{lag}]" for lag in range(1, na + 1)]
     parts = {"past outputs": tuple(range(na))} if na else {}
@@ -49,14 +49,18 @@ def read_records(
         parts[name] = tuple(range(len(states), len(states) + nb))
         states += [f"b[{name}, {lag}]" for lag in range(delay, delay + nb)]
     states += ["constant"] * design.offset
-    _check(design, states)
+    _check(values, design, states)
     time = outputs[0].index if len(outputs) == 1 else pd.RangeIndex(len(values))
     columns = outputs[0].columns
-    return design, Labels(time, tuple(states), columns, names, float(dt), tuple(parts.items()))
+    return (
+        values,
+        design,
+        Labels(time, tuple(states), columns, names, float(dt), tuple(parts.items())),
+    )
 
 
-def _check(design: LagDesign, names: list[str]) -> None:
-    factor, count = design.statistics
+def _check(y: np.ndarray, design: LagDesign, names: list[str]) -> None:
+    factor, count = design.statistics(y)
     if count <= design.size:
         raise ValueError(
             f"y has too few data: {count} complete regression row(s) for {design.size} "

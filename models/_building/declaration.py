@@ -38,13 +38,14 @@ class Declaration:
         default: Variable,
         dims: str | tuple[str, ...] = (),
         always: Mapping[str, Any] | None = None,
-        start: tuple[Array, Array] | None = None,
+        start: Array | None = None,
+        width: Array | None = None,
         **options: Any,
     ) -> Variable:
         """Declare a parameter with the user's prior or fixed value, or else the default ``.dist``.
 
-        ``options``, such as ``initval``, go with the default only; ``always`` with any prior.
-        ``start`` is a point at which samplers begin, and about how far from it they may.
+        ``options`` of ``register_rv`` go with the default only, and ``always`` with any prior.
+        ``start`` is a point at which samplers begin, and ``width`` about how far from it they may.
         """
         dims = (dims,) if isinstance(dims, str) else dims
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
@@ -61,9 +62,10 @@ class Declaration:
             raise ValueError(f"{argument} has the shape {found}, but {name} has {shape}") from None
         # A copy, so that the user's distribution can serve again.
         rv = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
+        if width is not None:
+            options["default_transform"] = transform_for(rv, width)
         if start is not None:
-            options["default_transform"] = transform_for(rv, start[1])
-            rv = StartedRV.rv_op(rv, start[0])
+            rv = StartedRV.rv_op(rv, start)
         return self.model.register_rv(rv, name, dims=dims or None, **options, **(always or {}))
 
     def sigma(self, name: str, scale: Any, dims: str | tuple[str, ...] = ()) -> Variable:
@@ -85,8 +87,8 @@ def _fixed_value(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @contextmanager
-def declare(equations: str, priors: Priors, **coords: Any) -> Iterator[Declaration]:
-    """Open a new model. On leaving, check the names in ``priors`` and attach the equations."""
+def declare(priors: Priors, **coords: Any) -> Iterator[Declaration]:
+    """Open a new model. On leaving, check the names in ``priors``."""
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict by parameter name, not {type(priors).__name__}")
     with pm.Model(coords=coords, model=None) as model:
@@ -94,7 +96,6 @@ def declare(equations: str, priors: Priors, **coords: Any) -> Iterator[Declarati
         yield declaration
     if unknown := [name for name in declaration.given if name not in declaration.names]:
         raise ValueError(f"priors names {unknown}, but the parameters are {declaration.names}")
-    model.observed_RVs[0].tag.equations = equations
 
 
 def read_univariate(y: Any, steps: Steps = "even") -> Series:

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 from pytensor.graph import Variable
 
-from bayes_ssm.core.labels import register_record
+from bayes_ssm.core.record import register_record
 from bayes_ssm.intake import Series, read_count, read_regressors, read_series
 from bayes_ssm.intake.batches import Batch, is_batch, openings, read_batch, read_batch_inputs
 from bayes_ssm.kernels.arrays import Array, Indices, Mask
 from bayes_ssm.likelihoods.gaussian.batch_distribution import observe_batch
 from bayes_ssm.likelihoods.gaussian.dead_time import DeadTime, Delays, delayed
 from bayes_ssm.likelihoods.gaussian.distribution import (
-    LinearGaussian,
     LinearGaussianRV,
     read_record,
 )
@@ -62,20 +61,24 @@ class Experiments:
         no_delays = (0,) * len(self.delays)
         return replace(self, y=Batch(y, index, spans), u=Batch(u, index, spans), delays=no_delays)
 
-    def observe(self, name: str, system: StateSpace, dt: float) -> Variable:
+    def observe(
+        self, name: str, system: StateSpace, dt: float, equations: str, is_armax: bool = False
+    ) -> Variable:
         """Add the records to the current model, as the outputs of this system."""
-        y, u = (aligned := self.aligned()).y, aligned.u
-        if self.u is None or not self.longest_delay:
-            if self.is_single:
-                return LinearGaussian(name, system, u and u.first, observed=y.first, dt=dt)
-            return LinearGaussian(name, system, u, observed=y, dt=dt)
+        aligned, drive = self.aligned(), None
+        y, u = aligned.y, aligned.u
+        if self.u is not None and self.longest_delay:
+            drive = DeadTime(self.delays)(
+                self.u.first.values if self.is_single else self.u.padded(0.0)
+            )
         if not self.is_single:
-            drive = DeadTime(self.delays)(self.u.padded(0.0))
-            return observe_batch(name, system, u, y, dt, None, drive)
-        drive = DeadTime(self.delays)(self.u.first.values)
-        _, record, labels = read_record(system, u and u.first, y.first, None, dt)
-        variable = LinearGaussianRV.rv_op(system._system, drive, record, labels=labels, size=None)
-        return register_record(variable, name, True, None)
+            return observe_batch(name, system, u, y, dt, equations=equations, drive=drive)
+        given, record, labels = read_record(
+            system, None if u is None else u.first, y.first, None, dt
+        )
+        drive = given if drive is None else drive
+        rv = LinearGaussianRV.rv_op(system._system, drive, record, labels=labels, is_armax=is_armax)
+        return register_record(rv, name, True, equations=equations)
 
 
 def read_experiments(y: object, u: object, delay: Delay) -> Experiments:

@@ -100,9 +100,11 @@ def _given_cutpoints(zoo: Declaration, dims: tuple[str, ...], shape: tuple[int, 
             raise ValueError(f"priors['cutpoints'] must increase, but is {prior}")
         return fixed
     ordered = {"default_transform": pm.distributions.transforms.ordered}
-    variable = zoo.parameter("cutpoints", prior, dims, ordered)
-    draws = pm.draw(variable, 51, random_seed=0, mode="FAST_COMPILE")
-    zoo.model.set_initval(variable, np.median(np.sort(draws), axis=0).reshape(shape))
+    with pm.Model(coords=zoo.model.coords, model=None) as scratch:  # to look at the prior first
+        trial = Declaration(scratch, zoo.given).parameter("cutpoints", prior, dims)
+    draws = pm.draw(trial, 51, random_seed=0, mode="FAST_COMPILE")
+    start = np.median(np.sort(draws), axis=0).reshape(shape)
+    variable = zoo.parameter("cutpoints", prior, dims, ordered, start)
     return pt.sort(variable)  # a draw from the prior does not pass through the transform
 
 

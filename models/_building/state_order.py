@@ -65,7 +65,8 @@ def increasing(rv: Variable, start: np.ndarray) -> dict[str, Any]:
     free = start
     if own is not None:
         free = own.forward(pt.as_tensor(start), *rv.owner.inputs).eval(mode=NUMPY)
-    return {"transform": _Ordered(free[0], (free[-1] - free[0]) / len(free)), "initval": start}
+    ordered = _Ordered(free[0], (free[-1] - free[0]) / len(free))
+    return {"always": {"transform": ordered}, "start": start}
 
 
 def sort_by_mean_category(variables: dict[str, Variable], dims: dict[str, Any]) -> dict[str, Any]:
@@ -81,5 +82,4 @@ def sort_by_mean_category(variables: dict[str, Variable], dims: dict[str, Any]) 
             result[name] = pm.Deterministic(
                 name, renumbered(name, variable, order), dims=dims[name]
             )
-            result[name].tag.renumbers, variable.tag.identified_as = variable, name
     return result

@@ -17,8 +17,8 @@ import bayes_ssm as bs
 from bayes_ssm import models
 from bayes_ssm.control import plot_validation, validate
 from bayes_ssm.control.validation_predictions import predict, rescaled, simulate
-from bayes_ssm.control.validation_systems import NoisySystem, in_innovation_form
 from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.core.plants import NoisySystem, in_innovation_form
 
 
 def dense(system, u):

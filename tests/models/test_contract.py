@@ -2,17 +2,41 @@
 
 import ast
 import inspect
+import pickle
+from functools import partial
 
+import cloudpickle
+import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from pymc.model.transform import freeze_dims_and_data
+from pymc.sampling.mcmc import assign_step_methods
 from zoo_table import ZOO
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.likelihoods.nonlinear.estimators import WITHIN_NOISE, is_noisy
+from bayes_ssm.core.steps import OwnStep, own_steps
+from bayes_ssm.runtime.results import WITHIN_NOISE
+from bayes_ssm.workflow.convergence import identified_draws
+
+# Each verb, plot and check, and the distributions that must refuse it by name.
+NOT_PLANTS = {"ExponentialFamily", "HiddenMarkov", "Epidemic", "Nonlinear"}
+EVERY = {*NOT_PLANTS, "LinearGaussian", "ARX", "BoxJenkins"}
+REFUSED_BY = {
+    bs.decompose: {"Nonlinear"},
+    bs.residuals: {"Nonlinear"},
+    bs.check_residuals: {"Nonlinear"},
+    bs.compute_log_likelihood: {"Nonlinear"},
+    bs.viterbi: EVERY - {"HiddenMarkov"},
+    bs.importance_sample: EVERY - {"ExponentialFamily"},
+    bs.control.poles: NOT_PLANTS,
+    bs.plot_states: set(),
+    bs.plot_components: {"Nonlinear"},
+    bs.plot_residuals: {"Nonlinear"},
+}
 
 
 def test_every_model_has_a_row():
@@ -52,7 +76,7 @@ def test_contract(name, linker, tmp_path):
     assert np.isfinite(prior.prior_predictive[record.name]).all()
 
     estimate = bs.empirical_bayes(model, row.method, starts=2)
-    expected = WITHIN_NOISE if is_noisy(model) else "converged"
+    expected = WITHIN_NOISE if record.owner.op.family_name == "Nonlinear" else "converged"
     assert estimate.attrs["status"].partition(":")[0] == expected
     assert np.isfinite(estimate.attrs["log_likelihood"])
 
@@ -76,3 +100,51 @@ def test_contract(name, linker, tmp_path):
         loaded = xr.load_datatree(tmp_path / "fit.nc")
         again = bs.forecast(row.build(), loaded, 6, random_seed=1, **row.future)
         xr.testing.assert_identical(again, ahead)
+
+    check_every_verb(model, estimate, row)
+    check_copies(model, idata, row)
+
+
+def check_every_verb(model, fit, row):
+    """Each works, or is refused with the name of the distribution."""
+    [record] = model.observed_RVs
+    family, series = record.owner.op.family_name, record.owner.op.labels.series
+    one = {"var_name": series[0]} if series else {}
+    for verb, refusing in REFUSED_BY.items():
+        options = one if verb.__name__.startswith("plot") else {}
+        if family in refusing:
+            with pytest.raises((TypeError, ValueError), match=f"a {family} variable has no"):
+                verb(model, fit, **options)
+        elif verb is bs.control.poles and not row.is_constant:
+            with pytest.raises(ValueError, match="varies in time|do not share one system"):
+                verb(model, fit)
+        else:
+            result = verb(model, fit, **options)
+            if verb is bs.plot_components:
+                assert "Data" in [line.get_label() for line in result[0].lines]
+        plt.close("all")
+    [axis, *_] = bs.plot_forecast(model, fit, 6, random_seed=0, **one, **row.future)
+    assert "Data" in [line.get_label() for line in axis.lines]
+    plt.close("all")
+    terms = bs.compute_log_likelihood(model, fit, "one-step").log_likelihood[record.name]
+    assert terms.size and np.isfinite(terms).all()
+
+
+def check_copies(model, idata, row):
+    """A copy has the same description, sampler, diagnostics and results."""
+    assert not any(value is not None for value in model.rvs_to_initial_values.values())
+    posterior = idata.posterior.to_dataset().isel(chain=[0], draw=[0, 1])
+
+    def steps(model):
+        return dict(zip((x.name for x in model.free_RVs), own_steps(model), strict=True))
+
+    for copy in (model.copy(), freeze_dims_and_data(model), pickle.loads(cloudpickle.dumps(model))):
+        assert sorted(bs.describe(copy).splitlines()) == sorted(bs.describe(model).splitlines())
+        assert steps(copy) == steps(model)
+        if any(steps(model).values()):  # as under pm.sample(model=copy), with no context
+            assert all(issubclass(step, OwnStep) for step in assign_step_methods(copy)[1])
+        xr.testing.assert_allclose(
+            identified_draws(copy, posterior), identified_draws(model, posterior)
+        )
+        for verb in (bs.smooth_states, partial(bs.forecast, steps=6, random_seed=1, **row.future)):
+            xr.testing.assert_allclose(verb(copy, posterior), verb(model, posterior))

@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayes_ssm.identification.conjugacy import Point, conjugate_system, depends_on, interpret
+from bayes_ssm.core.steps import Point
+from bayes_ssm.identification.conjugacy import conjugate_system, depends_on, interpret
 from bayes_ssm.kernels.arrays import Array
 
 from .moves import LogWeight, Moves

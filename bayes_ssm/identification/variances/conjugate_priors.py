@@ -83,7 +83,7 @@ def _read_prior(variable: TensorVariable) -> tuple[Role, list[TensorVariable]]:
     if kind in (NormalRV, MvNormalRV, MatrixNormalRV):
         return Role.COEFFICIENT, [_whitened(variable)]
     if kind is InverseWishartRV and variable.ndim == 2:
-        return Role.COVARIANCE, list(op.dist_params(variable.owner))
+        return Role.COVARIANCE, list(op.dist_params(variable.owner)[:2])
     if kind not in (HalfNormalRV, InvGammaRV, GammaRV):
         raise UnsuitedError(
             "does not have a half-normal, inverse-gamma, gamma, inverse-Wishart or normal prior"

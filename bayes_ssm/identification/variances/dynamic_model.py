@@ -10,21 +10,23 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from bayes_ssm.identification.conjugacy import Point, depends_on, interpret
+from bayes_ssm.core.record import as_matrix
+from bayes_ssm.core.steps import Point
+from bayes_ssm.identification.conjugacy import depends_on, interpret
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.draws import draw_states
 from bayes_ssm.kernels.gaussian.moments import one_step_errors
 from bayes_ssm.kernels.gaussian.noises import joint_noise, whiten
 from bayes_ssm.kernels.gaussian.start import first_state
 from bayes_ssm.kernels.gaussian.system import System
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussianRV, as_matrix
+from bayes_ssm.likelihoods.gaussian import LinearGaussianRV
 from bayes_ssm.system import kalman
 from bayes_ssm.system.statespace import check_record
 
 
 def record_graphs(model: pm.Model, record: TensorVariable) -> dict[str, TensorVariable]:
     """Return the arrays of the record's system, and u and y, as graphs of the value variables."""
-    system, u, _ = LinearGaussianRV.unpack(record.owner.inputs)
+    system, u = LinearGaussianRV.unpack(record.owner.inputs)
     y = as_matrix(pt.as_tensor(model.rvs_to_values[record])).astype("float64")
     graphs = model.replace_rvs_by_values([*system, u, y])
     return dict(zip([*System._fields, "u", "y"], graphs, strict=True))

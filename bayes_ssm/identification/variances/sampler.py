@@ -8,9 +8,10 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from bayes_ssm.identification.conjugacy import NotConjugateError, Point
+from bayes_ssm.core.steps import Point
+from bayes_ssm.identification.conjugacy import NotConjugateError
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussianRV
+from bayes_ssm.likelihoods.gaussian import LinearGaussianRV
 from bayes_ssm.system.kalman import require_trace
 
 from . import coefficient_moves, noise_moves, probes, trade_offs

@@ -13,13 +13,12 @@ _BLOCK = 2**13
 
 @dataclass(frozen=True, eq=False)
 class LagDesign:
-    """Records laid end to end, each beginning at one of ``starts``.
+    """How records that are laid end to end, each beginning at one of ``starts``, become rows.
 
-    ``y`` and ``u`` are raw. The rows are made of their distances from ``y_centre`` and
-    ``u_centre``, and end with a one if there is an ``offset``.
+    y and ``u`` are raw. The rows are made of their distances from ``y_centre`` and ``u_centre``,
+    and end with a one if there is an ``offset``.
     """
 
-    y: Array
     u: Array
     starts: tuple[int, ...]
     na: int
@@ -42,10 +41,15 @@ class LagDesign:
     @cached_property
     def given(self) -> Mask:
         """The first times of each record, on which the model is conditional."""
-        given = np.zeros(len(self.y), bool)
+        given = np.zeros(len(self.u), bool)
         for start in self.starts:
             given[start : start + self.reach] = True
         return given
+
+    @property
+    def opens(self) -> Mask:
+        """The first time of each record."""
+        return np.isin(np.arange(len(self.u)), self.starts)
 
     def rows(self, y: Array, u: Array) -> Array:
         """Return [Φ, y] for a stretch of record, from its first time that has all its lags."""
@@ -54,23 +58,22 @@ class LagDesign:
         )
         return np.column_stack([lags, np.ones((len(target), int(self.offset))), target])
 
-    def over_time(self) -> tuple[Array, Array]:
+    def over_time(self, y: Array) -> tuple[Array, Array]:
         """Return a row of Φ for each time, with zero for what is unknown, and y as (time, 1).
 
         y is NaN at the times that have no complete row.
         """
-        rows = np.full((len(self.y), self.size + 1), np.nan)
-        rows[self.reach :] = self.rows(self.y, self.u)
+        rows = np.full((len(y), self.size + 1), np.nan)
+        rows[self.reach :] = self.rows(y, self.u)
         dropped = self.given | np.isnan(rows).any(axis=1)
-        return np.nan_to_num(rows[:, :-1]), np.where(dropped, np.nan, self.y)[:, None]
+        return np.nan_to_num(rows[:, :-1]), np.where(dropped, np.nan, y)[:, None]
 
-    @cached_property
-    def statistics(self) -> tuple[Array, int]:
-        """The triangle of a QR factorisation of the complete rows [Φ, y], and their number."""
+    def statistics(self, y: Array) -> tuple[Array, int]:
+        """Return the QR triangle of the complete rows [Φ, y], and their number."""
         factor, count = np.zeros((self.size + 1, self.size + 1)), 0
-        for first in range(self.reach, len(self.y), _BLOCK):
+        for first in range(self.reach, len(y), _BLOCK):
             span = slice(first - self.reach, first + _BLOCK)
-            rows = self.rows(self.y[span], self.u[span])
+            rows = self.rows(y[span], self.u[span])
             rows = rows[~(self.given[first : first + _BLOCK] | np.isnan(rows).any(axis=1))]
             factor, count = np.linalg.qr(np.vstack([factor, rows]), mode="r"), count + len(rows)
         return np.ascontiguousarray(factor), count

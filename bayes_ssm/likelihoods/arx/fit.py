@@ -8,13 +8,12 @@ import xarray as xr
 from pytensor.graph import Variable
 
 from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core.fit import Fit
 from bayes_ssm.core.future import Future
 from bayes_ssm.core.graph import remembered
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.moments import FILTERED
 from bayes_ssm.kernels.gaussian.system import System
-from bayes_ssm.likelihoods.gaussian.fit import GaussianFit
+from bayes_ssm.likelihoods.gaussian import GaussianFit
 from bayes_ssm.system import kalman
 
 from .distribution import ARXRV, Law
@@ -26,27 +25,29 @@ _PATHS = 500
 class ARXFit(GaussianFit, op=ARXRV):
     """Filters the regression rows as a Gaussian record, and forecasts with feedback."""
 
-    def _read(self, var_name: str | None) -> None:
-        Fit._read(self, var_name)
-        node = self.variable.owner
+    has_normal_forecast = False
+
+    def read(self) -> None:
+        op, data = self.variable.owner.op, self.model.rvs_to_values[self.variable]
         self.law, self.design, self.drifts = (
-            ARXRV.unpack(node.inputs),
-            node.op.design,
-            node.op.drifts,
+            op.unpack(self.variable.owner.inputs),
+            op.design,
+            op.drifts,
         )
-        regressors, self.y = self.design.over_time()
+        self.record = self.y[:, 0]
+        regressors, self.y = self.design.over_time(self.record)
 
         def build() -> list[Variable]:
             system = self.law.system(regressors, self.design.y_centre)
             return [*map(pt.as_tensor, system), pt.constant(np.empty((1, 0)))]
 
-        self.outputs = remembered(self.variable, "outputs", build)
+        self.outputs = remembered(self.model, (self.variable, data, "outputs"), build)
         self.system = System(*self.outputs[:-1])
 
     @cached_property
     def restart(self) -> int:
         """The time after the last ``na`` outputs in a row that have no gap."""
-        y, na = self.design.y, self.design.na
+        y, na = self.record, self.design.na
         for time in range(len(y), self.design.starts[-1] + self.design.reach - 1, -1):
             if not np.isnan(y[time - na : time]).any():
                 return time
@@ -59,24 +60,33 @@ class ARXFit(GaussianFit, op=ARXRV):
         future.extend(self.model, self.variable, [])
         u = u[first - design.reach :]
         known = design.rows(np.zeros(len(u)), u)[:, na:-1]
-        past = design.y[first - na :] - design.y_centre
+        past = self.record[first - na :] - design.y_centre
 
         def work(values: list[Array], rng: np.random.Generator) -> tuple[Array, ...]:
             if self.drifts:
-                law, system = Law(*values[:6]), System(*values[6:-1])
-                theta = self._paths(law, system, values[-1], future.steps, rng)
+                count = len(Law._fields)
+                law, (*arrays, no_inputs) = Law(*values[:count]), values[count:]
+                sigma, theta = (
+                    law.sigma,
+                    self._paths(law, System(*arrays), no_inputs, future.steps, rng),
+                )
             else:
-                law = Law(*values)
-                theta = np.broadcast_to(law.theta, (1, len(known), design.size))
+                sigma, constant = values
+                theta = np.broadcast_to(constant, (1, len(known), design.size))
             drive = (theta[..., na:] * known).sum(axis=-1)
-            path, mean, variance = _propagate(theta[..., :na], drive, law.sigma, past, rng)
+            path, mean, variance = _propagate(theta[..., :na], drive, sigma, past, rng)
             sd = np.sqrt(variance.mean(axis=0) + mean.var(axis=0))
             return path + design.y_centre, mean.mean(axis=0) + design.y_centre, sd
 
-        outputs = [*self.law, *self.outputs] if self.drifts else list(self.law)
+        if self.drifts:
+            outputs = [*self.law, *self.outputs]
+        else:
+            outputs = [
+                self.law.sigma,
+                self.variable.owner.op.coefficients(self.model, self.variable),
+            ]
         arrays = self.collect("Forecasting", outputs, work, rng=np.random.default_rng(random_seed))
-        variables = zip(("y", "y_mean", "y_sd"), arrays, strict=True)
-        return self.dataset({name: (("time",), x) for name, x in variables}, time=future.time)
+        return self.label_forecast(arrays, future.time)
 
     def _paths(
         self, law: Law, system: System, u: Array, steps: int, rng: np.random.Generator

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 import pytensor.tensor as pt
-from pytensor.graph import Variable
+from pytensor.graph import Apply, Op, Variable
 
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.arx.marginal import feed_back, marginal_log_density, recover
 from bayes_ssm.runtime.kernel_op import KernelOp, LogDensityOp
+
+from .design import LagDesign
 
 
 class MarginalLogDensity(LogDensityOp):
@@ -32,3 +35,18 @@ class FeedBack(KernelOp):
 
     def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
         return [pt.dvector, pt.dvector]
+
+
+class Triangle(Op):
+    """The sufficient statistics of a record, as a node that a compiler folds away."""
+
+    __props__ = ("design",)
+
+    def __init__(self, design: LagDesign) -> None:
+        self.design = design
+
+    def make_node(self, y: Variable) -> Apply:
+        return Apply(self, [y], [pt.tensor(dtype="float64", shape=(self.design.size + 1,) * 2)])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array]]) -> None:
+        outputs[0][0] = self.design.statistics(inputs[0])[0]

@@ -1,56 +1,78 @@
 """The distribution of records from a Box-Jenkins model whose structure is a variable too."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
+import xarray as xr
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
 
-from bayes_ssm.core.labels import Labels, RecordRV
+from bayes_ssm.core.draws import stack_draws
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.labels import Labels
+from bayes_ssm.core.plants import NoisySystem, PlantRV
+from bayes_ssm.core.wording import Sections
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.box_jenkins.polynomials import MOST_NOISE_TERMS
-from bayes_ssm.kernels.gaussian.system import System
 
-from .op import BoxJenkinsLogDensity, BoxJenkinsSimulate, Realise
-from .realisation import Block, readout
-
-
-class PlantInputs(NamedTuple):
-    """The inputs of the Op after its generator, as `kernels.box_jenkins_record` describes them."""
-
-    structures: Variable
-    coefficients: Variable
-    settings: Variable
-    u: Variable
-    spans: Variable
-    records: Variable  # without the axes of the experiments and the outputs where there is one
+from .description import EQUATIONS, describe_findings
+from .estimators import likeliest_plant
+from .inputs import PlantInputs, system_for
+from .op import BoxJenkinsLogDensity, BoxJenkinsSimulate
+from .searched import is_searched
 
 
-class BoxJenkinsRV(RecordRV):
+class BoxJenkinsRV(PlantRV):
     """One experiment on a plant."""
 
     name = "box_jenkins"
     _print_name = ("BoxJenkins", "\\operatorname{BoxJenkins}")
 
-    @staticmethod
-    def unpack(inputs: Sequence[Variable]) -> PlantInputs:
-        """Name a node's inputs."""
-        return PlantInputs(*inputs[1:])
-
     @classmethod
-    def rv_op(cls, parts: PlantInputs, *, labels: Labels, rng: Variable | None = None) -> Variable:
-        inputs = [normalize_rng_param(rng), *map(pt.as_tensor, parts)]
+    def rv_op(cls, parts: PlantInputs, *, labels: Labels) -> Variable:
+        inputs = [normalize_rng_param(None), *map(pt.as_tensor, parts)]
         inner = [variable.type() for variable in inputs]
-        parts = cls.unpack(inner)
+        parts = PlantInputs(*inner[1:])
         count, steps, _ = parts.u.type.shape
         shape = count, len(labels.output), 2 * steps + MOST_NOISE_TERMS + 2
         next_rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
         drawn = BoxJenkinsSimulate()(*parts[:-1], _with_all_axes(parts.records, parts), normals)
         y = pt.specify_shape(drawn.reshape(parts.records.type.shape), parts.records.type.shape)
-        return cls.apply(inputs, inner, [next_rng, y], labels)
+        return cls(inner, [next_rng, y], labels=labels)(*inputs)
+
+    def structure(self, record: Variable) -> dict[str, object]:
+        return {"family": "Box-Jenkins"}
+
+    def describe(self, model: pm.Model, record: Variable) -> Sections:
+        found = describe_findings(model, record) if is_searched(model, record) else {}
+        return super().describe(model, record) | found
+
+    def default_equations(self, model: pm.Model, record: Variable) -> list[str]:
+        return EQUATIONS
+
+    def estimate(self, record: Variable, request: Estimation) -> xr.DataTree | None:
+        if not is_searched(request.model, record):
+            return None
+        return likeliest_plant(request.model, record, request.method, request.progressbar)
+
+    def plant(self, model: pm.Model, record: Variable, posterior: xr.Dataset) -> list[Array]:
+        system, blocks = system_for(model, record, posterior, np.zeros(len(self.labels.input)))
+        kept = np.concatenate([block.plant for block in blocks])
+        A, B, C, D = system.A[0], system.B[0], system.C[0], system.D[0]
+        return stack_draws(model, posterior, [A[kept][:, kept], B[kept], C[:, kept], D])
+
+    def noisy_plant(self, model: pm.Model, record: Variable, posterior: xr.Dataset) -> NoisySystem:
+        """The load, which is part of the first state, makes up for the inputs' operating point."""
+        system, blocks = system_for(model, record, posterior, np.zeros(len(self.labels.input)))
+        wanted = [*(x[0] for x in system.timed), system.cov]
+        *matrices, first_cov = stack_draws(model, posterior, wanted)
+        found = NoisySystem(*matrices)
+        for block in blocks:  # a draw with no drift gets no slope to fit to the other record
+            found.A[..., block.level, block.slope] = first_cov[..., block.slope, block.slope] > 0
+        return found
 
 
 class BoxJenkinsBatchRV(BoxJenkinsRV):
@@ -63,42 +85,6 @@ def _with_all_axes(records: Variable, parts: PlantInputs) -> Variable:
 
 @_logprob.register(BoxJenkinsRV)
 def _logp(op: BoxJenkinsRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
-    parts = op.unpack(inputs)
+    parts = PlantInputs(*inputs[1:])
     y = pt.specify_shape(pt.as_tensor(values[0]).astype("float64"), parts.records.type.shape)
     return BoxJenkinsLogDensity()(*parts[:-1], _with_all_axes(y, parts))[0]
-
-
-@_support_point.register(BoxJenkinsRV)
-def _zeros(op: BoxJenkinsRV, rv: Variable, *inputs: Variable) -> Variable:
-    return pt.zeros_like(inputs[-1])
-
-
-def system_of(parts: PlantInputs, blocks: tuple[Block, ...], first_inputs: Variable) -> System:
-    """Return the graph of the state-space system of an experiment that starts at these inputs."""
-    A, B, K, R, first_cov = Realise(blocks)(parts.structures, parts.coefficients, parts.settings)
-    C = readout(blocks)
-    outputs, n = C.shape
-    D, d = np.zeros((1, outputs, parts.u.type.shape[2])), np.zeros((1, outputs))
-    diffuse = np.isin(np.arange(n), [block.level for block in blocks])
-    constant = pt.constant
-    return System(
-        *(A[None], B[None], constant(C[None]), constant(D)),
-        *((K @ R @ K.T)[None], (K @ R)[None], R[None]),
-        *((-first_inputs @ B.T)[..., None, :], constant(d)),
-        *(constant(np.zeros(n)), first_cov, constant(diffuse), constant(np.zeros(2, bool))),
-    )
-
-
-def with_states(labels: Labels, blocks: tuple[Block, ...]) -> Labels:
-    """Name the states, and group them into the components plant, noise and level."""
-    names: list[str] = []
-    for output, block in zip(labels.output, blocks, strict=True):
-        own = [f"plant_{i}" for i in range(len(block.plant))]
-        own += [f"noise_{i}" for i in range(len(block.noise))] + ["load", "level", "slope"]
-        names += [f"{output}_{name}" for name in own] if len(blocks) > 1 else own
-    components = (
-        ("plant", tuple(i for block in blocks for i in (*block.plant, block.load))),
-        ("noise", tuple(i for block in blocks for i in block.noise)),
-        ("level", tuple(i for block in blocks for i in (block.level, block.slope))),
-    )
-    return labels._replace(state=tuple(names), components=components)

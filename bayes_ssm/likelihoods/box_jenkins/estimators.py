@@ -7,13 +7,14 @@ from arviz_base import from_dict
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
 from pytensor.graph import Variable
 
-from bayes_ssm.core.graph import NUMPY, stack_draws
+from bayes_ssm.core.draws import stack_draws
+from bayes_ssm.core.graph import NUMPY
 from bayes_ssm.core.structure import with_structure
 from bayes_ssm.kernels.box_jenkins.likelihood import regress, solve_terms
 from bayes_ssm.kernels.box_jenkins.record import term_slots
 from bayes_ssm.runtime.results import CONVERGED, stamped
 
-from .distribution import BoxJenkinsRV
+from .inputs import PlantInputs
 from .searched import findings
 
 
@@ -27,7 +28,7 @@ def likeliest_plant(
         )
     if len(model.basic_RVs) > 3 or model.potentials:
         raise ValueError("a plant with further variables or potentials needs bs.sample")
-    free = BoxJenkinsRV.unpack(record.owner.inputs)[:2]
+    free = PlantInputs.of(record).free
     found = findings(model, record, progressbar)
     structures = np.array([each.best.structure for each in found])
     coefficients = np.zeros((len(found), free[1].type.shape[1]))

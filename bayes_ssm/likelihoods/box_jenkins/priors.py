@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
@@ -10,6 +11,8 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Apply, Variable
 from pytensor.tensor.random.basic import NormalRV
 
+from bayes_ssm.core.graph import value_of
+from bayes_ssm.core.priors import OwnPrior
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.box_jenkins import polynomials as slots
 
@@ -27,12 +30,25 @@ def slot_names(inputs: Sequence[str]) -> list[str]:
     ]
 
 
-class PlantCoefficientsRV(NormalRV):
+class PlantCoefficientsRV(NormalRV, OwnPrior):
     """Independent normals (output, slot). A slot that a structure does not use keeps its prior."""
 
+    def describe(self, model: pm.Model, variable: Variable) -> str:
+        mean, sd = map(value_of, self.dist_params(variable.owner))
+        inputs = (mean.shape[1] - slots.SCALE_SLOTS) // (1 + slots.MOST_TERMS)
+        lines = [f"{variable.name}: independent normals, among them"]
+        for name, own in (
+            ("log sigma", np.s_[slots.LOG_SIGMA]),
+            ("log sd of the first state", np.s_[slots.LOG_TAU]),
+            ("log sd of B's terms", np.s_[slots.SCALE_SLOTS : slots.SCALE_SLOTS + inputs]),
+        ):
+            centres = ", ".join(f"{value:.4g}" for value in mean[:, own].flat)
+            lines.append(f"  {name}: mu {centres}, sigma {sd[:, own].flat[0]:.4g}")
+        return "\n".join(lines)
 
-class StructureRV(SymbolicRandomVariable):
-    """A structure for each output, (output, entry), from the tables of `identification.Prior`.
+
+class StructureRV(SymbolicRandomVariable, OwnPrior):
+    """A structure for each output, (output, entry), from the tables of `search.priors.Prior`.
 
     Its inputs are the generator, and the tables of the form, the noise and the dead times, each
     with a leading axis over the outputs.
@@ -62,6 +78,23 @@ class StructureRV(SymbolicRandomVariable):
         signature = "[rng],(p,a,b,c),(p,d,e,f,g),(p,m,h)->[rng],(p,k)"
         outputs = [next_rng, _structures(picks, inner[1:])]
         return cls(inputs=inner, outputs=outputs, extended_signature=signature)(*inputs)
+
+    def describe(self, model: pm.Model, variable: Variable) -> str:
+        form, noise, delays = (value_of(table)[0] for table in variable.owner.inputs[1:])
+        edges = form.sum(axis=(0, 1))
+        return (
+            f"{variable.name}: order {_span(form.sum(axis=(1, 2)))}\n"
+            f"  delay {', '.join(map(_span, delays))}\n"
+            f"  degrees of C and D {_span(noise.sum(axis=(0, 2, 3)))}\n"
+            f"  P(integrator) = {edges[1 : slots.UNSTABLE].sum():.2f}, P(unstable) = "
+            f"{edges[slots.UNSTABLE :].sum():.2f}, P(drift) = {noise[..., 1].sum():.2f}"
+        )
+
+
+def _span(probabilities: Array) -> str:
+    first, last = np.flatnonzero(probabilities)[[0, -1]]
+    median = np.searchsorted(probabilities.cumsum(), 0.5)
+    return f"{first}" if first == last else f"{first} to {last} (median {median})"
 
 
 def _structures(picks: Sequence[Variable], tables: Sequence[Variable]) -> Variable:

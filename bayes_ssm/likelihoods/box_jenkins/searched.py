@@ -6,33 +6,27 @@ import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from bayes_ssm.core.graph import NUMPY, observed_values
+from bayes_ssm.core.graph import observed_values, value_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.box_jenkins.likelihood import OutputRecord
 from bayes_ssm.kernels.box_jenkins.polynomials import SCALE_SLOTS
 from bayes_ssm.kernels.box_jenkins.record import record_of
 from bayes_ssm.runtime.progress import progress
 
-from .distribution import BoxJenkinsRV, PlantInputs
+from .inputs import PlantInputs
 from .priors import PlantCoefficientsRV, StructureRV
 from .search.findings import Findings, findings_for
 from .search.priors import Prior
 
 
 def _value(variable: Variable) -> Array:
-    value = variable.data if hasattr(variable, "data") else variable.eval(mode=NUMPY)
-    return np.array(value, order="C")
+    return np.array(value_of(variable), order="C")
 
 
-def searched_record(model: pm.Model) -> Variable | None:
-    """Return the model's Box-Jenkins record, if its structure and coefficients are both free."""
-    for record in model.observed_RVs if isinstance(model, pm.Model) else ():
-        if isinstance(record.owner.op, BoxJenkinsRV):
-            parts = BoxJenkinsRV.unpack(record.owner.inputs)
-            pairs = (parts.structures, StructureRV), (parts.coefficients, PlantCoefficientsRV)
-            if all(x in model.free_RVs and isinstance(x.owner.op, op) for x, op in pairs):
-                return record
-    return None
+def is_searched(model: pm.Model, record: Variable) -> bool:
+    """Say whether a record's structure and coefficients are both free, with their own priors."""
+    pairs = zip(PlantInputs.of(record).free, (StructureRV, PlantCoefficientsRV), strict=True)
+    return all(x in model.free_RVs and isinstance(x.owner.op, op) for x, op in pairs)
 
 
 def _problems(parts: PlantInputs, y: Array) -> Iterator[tuple[OutputRecord, Prior]]:
@@ -46,8 +40,8 @@ def _problems(parts: PlantInputs, y: Array) -> Iterator[tuple[OutputRecord, Prio
 
 
 def findings(model: pm.Model, record: Variable, progressbar: bool = True) -> list[Findings]:
-    """Return what the search finds for each output of a `searched_record`."""
-    parts = BoxJenkinsRV.unpack(record.owner.inputs)
+    """Return what the search finds for each output of a record that `is_searched`."""
+    parts = PlantInputs.of(record)
     with progress("Comparing structures", None, progressbar) as advance:
         problems = _problems(parts, observed_values(model, record))
         return [findings_for(*problem, advance) for problem in problems]

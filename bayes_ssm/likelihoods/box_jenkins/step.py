@@ -7,22 +7,23 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.graph import NUMPY
-from bayes_ssm.identification.conjugacy import Point
+from bayes_ssm.core.record import records_of
+from bayes_ssm.core.steps import OwnStep, Point
 
 from .distribution import BoxJenkinsRV
+from .inputs import PlantInputs
 from .priors import PlantCoefficientsRV, StructureRV
 from .search.chain import Chain
-from .searched import findings, searched_record
+from .searched import findings, is_searched
 
 
-class PlantStep(BlockedStep):
+class PlantStep(OwnStep):
     """Move between the structures that the search has left, with all linear terms integrated out.
 
     The terms of B are then drawn exactly. Every other factor of the model's density that involves
@@ -35,7 +36,6 @@ class PlantStep(BlockedStep):
         "acceptance_rate": (np.float64, []),
         "moves": (np.int64, []),
     }
-    _state_class = StepMethodState
 
     def __new__(cls, vars: Sequence[TensorVariable], **options: object) -> "PlantStep":
         return super().__new__(cls, vars, **options | {"blocked": True})
@@ -50,12 +50,13 @@ class PlantStep(BlockedStep):
         compile_kwargs: dict[str, object] | None = None,
     ) -> None:
         model = pm.modelcontext(model)
-        if (record := searched_record(model)) is None:
+        searched = (x for x in records_of(model, BoxJenkinsRV) if is_searched(model, x))
+        if (record := next(searched, None)) is None:
             raise ValueError(
                 "A plant's structure and coefficients are sampled together, so both must be free "
                 "and its record observed. To fix the structure, give order= and delay=."
             )
-        free = BoxJenkinsRV.unpack(record.owner.inputs)[:2]
+        free = PlantInputs.of(record).free
         self.vars = [model.rvs_to_values[variable] for variable in free]
         self._findings = findings(model, record)
         normal = free[1].owner
@@ -100,10 +101,9 @@ class PlantStep(BlockedStep):
         moves = sum(chain.moves for chain in self._chains)
         return proposal, [{"acceptance_rate": acceptance, "moves": moves}]
 
-    @staticmethod
-    def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        is_ours = var.owner and isinstance(var.owner.op, StructureRV | PlantCoefficientsRV)
-        return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
+    @classmethod
+    def claims(cls, model: pm.Model, variable: TensorVariable) -> bool:
+        return isinstance(variable.owner.op, StructureRV | PlantCoefficientsRV)
 
 
 STEP_METHODS.append(PlantStep)

@@ -1,22 +1,24 @@
 """The distribution of counts around the solution of the SIR or SEIR equations."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from bayes_ssm.core.labels import Labels, RecordRV, register_record
+from bayes_ssm.core.labels import Labels
+from bayes_ssm.core.record import RecordRV, as_matrix, register_record
 from bayes_ssm.intake import Series
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.likelihoods.gaussian.distribution import as_matrix
 
 from .op import EpidemicLogDensity, ExpectedCounts
+
+type Instant = float | pd.Timestamp | pd.Timedelta
 
 # What can be counted, in the order of the kernel's rows. The first four are the compartments.
 QUANTITIES = ("susceptible", "exposed", "infective", "removed", "incidence", "removals")
@@ -26,7 +28,7 @@ UNSOLVED = (
 )
 
 
-def elapsed(times: pd.Index, start: Any, argument: str) -> Array:
+def elapsed(times: pd.Index, start: Instant, argument: str) -> Array:
     """Return the increasing times since ``start``; in days if they are dates or durations."""
     if times.dtype.kind not in "iufmM":
         raise ValueError(f"{argument} must be numbers, dates or durations, not {times.dtype}")
@@ -45,7 +47,7 @@ def elapsed(times: pd.Index, start: Any, argument: str) -> Array:
 class Schedule(NamedTuple):
     """What is known: the start, the times since, what each column counts, and who is there."""
 
-    start: Any
+    start: Instant
     times: Array
     rows: np.ndarray
     population: float
@@ -57,11 +59,18 @@ class EpidemicRV(RecordRV):
 
     name = "epidemic"
     _print_name = ("Epidemic", "\\operatorname{Epidemic}")
+    __props__ = (*RecordRV.__props__, "schedule")
     schedule: Schedule
 
 
 def observe_epidemic(
-    name: str, theta: Variable, scale: Variable, k: Variable | None, schedule: Schedule, y: Series
+    name: str,
+    theta: Variable,
+    scale: Variable,
+    k: Variable | None,
+    schedule: Schedule,
+    y: Series,
+    equations: str,
 ) -> Variable:
     """Add the counts to the model. They are Poisson if the overdispersion ``k`` is None."""
     record = pt.constant(y.values[:, 0] if y.is_vector else y.values)
@@ -79,19 +88,13 @@ def observe_epidemic(
     draw = pt.specify_shape(draw[:, 0] if y.is_vector else draw, record.type.shape)
     states = tuple(x for x in QUANTITIES[:4] if schedule.latent or x != "exposed")
     labels = Labels(y.index, states, y.columns, (), 1.0)
-    variable = EpidemicRV.apply(inputs, inner, [rng, draw.astype("float64")], labels)
-    variable.owner.op.schedule = schedule
-    return register_record(variable, name, True, None)
+    op = EpidemicRV(inner, [rng, draw.astype("float64")], labels=labels, schedule=schedule)
+    return register_record(op(*inputs), name, True, equations=equations)
 
 
 @_logprob.register(EpidemicRV)
-def _logp(op: EpidemicRV, values: Any, *inputs: Variable, **kwargs: Any) -> Variable:
+def _logp(op: EpidemicRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
     y = as_matrix(pt.as_tensor(values[0]).astype("float64"))
     times, rows = op.schedule.times, op.schedule.rows
     y = pt.specify_shape(y, (len(times), len(rows)))
     return EpidemicLogDensity()(*inputs[1:4], times, rows, y)[0][0]
-
-
-@_support_point.register(EpidemicRV)
-def _zeros(op: EpidemicRV, rv: Variable, *inputs: Variable) -> Variable:
-    return pt.zeros_like(inputs[-1])

@@ -1,13 +1,11 @@
 """The verbs for an epidemic. Given a draw its path is certain, and its counts are independent."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core.fit import Fit
+from bayes_ssm.core.fit import Fit, Labelled
 from bayes_ssm.core.future import Future
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.epidemic.solver import solve
@@ -20,8 +18,7 @@ _CELLS = "time", "output"
 class EpidemicFit(Fit, op=EpidemicRV):
     """Solves the equations for each draw."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def read(self) -> None:
         self.schedule = self.variable.owner.op.schedule
         self.outputs = self.variable.owner.inputs[1:4]
 
@@ -41,7 +38,7 @@ class EpidemicFit(Fit, op=EpidemicRV):
 
     def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
         mean, dims = self.solution(self.schedule.times)[0], ("time", "state")
-        variables: Any = {"state_mean": (dims, mean), "state_sd": (dims, np.zeros(mean.shape))}
+        variables: Labelled = {"state_mean": (dims, mean), "state_sd": (dims, np.zeros(mean.shape))}
         if covariances:
             variables["state_cov"] = (*dims, "state_aux"), np.zeros((*mean.shape, mean.shape[-1]))
         return self.dataset(variables)
@@ -51,7 +48,7 @@ class EpidemicFit(Fit, op=EpidemicRV):
 
     def decompose(self) -> xr.Dataset:
         mean, dims = self.solution(self.schedule.times)[1], ("time", "component", "output")
-        variables: Any = {}
+        variables: Labelled = {}
         for part, values in (("mean", mean), ("sd", np.zeros(mean.shape))):
             variables[f"signal_{part}"] = _CELLS, values
             variables[f"component_{part}"] = dims, values[:, :, :, None].copy()
@@ -71,7 +68,7 @@ class EpidemicFit(Fit, op=EpidemicRV):
         spread = stats.nbinom.logpmf(y, 1 / k, 1 / (1 + k * mean))
         cells = np.where(poisson | (k * mean < 1e-8), stats.poisson.logpmf(y, mean), spread)
         terms = np.where(seen.any(axis=1), np.where(seen, cells, 0).sum(axis=-1), np.nan)
-        return self.array(self.variable.name, ("time",), terms).assign_attrs(diffuse_states=0)
+        return self.label_terms(terms)
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         time, past = self._ahead(future), self.schedule.times
@@ -81,9 +78,8 @@ class EpidemicFit(Fit, op=EpidemicRV):
         _, mean, k = self.solution(np.concatenate([past, ahead]), len(past))
         rng, safe = np.random.default_rng(random_seed), np.where(k > 0, k, 1)
         y = rng.poisson(mean * np.where(k > 0, rng.gamma(1 / safe, safe, mean.shape), 1))
-        arrays = {"y": y.astype(float), "y_mean": mean, "y_sd": np.sqrt(mean * (1 + k * mean))}
-        variables = {name: (_CELLS, values) for name, values in arrays.items()}
-        return self.dataset(variables, time=time.rename("time"))
+        arrays = y.astype(float), mean, np.sqrt(mean * (1 + k * mean))
+        return self.label_forecast(arrays, time.rename("time"))
 
     def _ahead(self, future: Future) -> pd.Index:
         """Return the given times, or continue the record: by its median step, if it is uneven."""

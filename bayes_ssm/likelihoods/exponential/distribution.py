@@ -1,25 +1,40 @@
 """The distribution of counts, categories or positive values that a linear state drives."""
 
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.distributions.distribution import Distribution, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param, rvs_in_graph
 from pytensor.graph import Variable
 
-from bayes_ssm.core.labels import Labels, RecordRV, data_over_time, register_record
+from bayes_ssm.aliases import Dims, Matrix, Record
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.labels import Labels, data_over_time
+from bayes_ssm.core.record import RecordRV, as_matrix, register_record
+from bayes_ssm.core.wording import Sections
 from bayes_ssm.intake import Series, read_regressors, read_series, refuse
 from bayes_ssm.intake.matrices import is_symbolic, read_matrix, shape_of
-from bayes_ssm.likelihoods.gaussian.distribution import NEEDS_START, as_matrix, read_record
-from bayes_ssm.likelihoods.gaussian.op import Simulate
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.likelihoods.gaussian import (
+    NEEDS_START,
+    Simulate,
+    first_state,
+    read_record,
+    system_equations,
+    system_structure,
+)
 from bayes_ssm.system.statespace import StateSpace
 
+from .estimators import Criteria
 from .families import find_family
 from .families.base import Family
+from .feedback import Feedback
 from .op import DrawObservations, LaplaceLogDensity, PosteriorMode
 from .working_model import SignalSystem
 
@@ -29,16 +44,24 @@ class ExponentialFamilyRV(RecordRV):
 
     name = "exponential_family"
     _print_name = ("ExponentialFamily", "\\operatorname{ExponentialFamily}")
+    __props__ = (*RecordRV.__props__, "family", "feedback")
     family: Family
+    feedback: Feedback | None
+    has_smoothers = True
 
     @staticmethod
-    def unpack(inputs: Any) -> SignalSystem:
+    def unpack(inputs: Sequence[Variable]) -> SignalSystem:
         """Return the parts among a node's inputs."""
         return SignalSystem.of(inputs[1:-1])
 
     @classmethod
     def rv_op(
-        cls, family: Family, parts: SignalSystem, record: Variable, labels: Labels
+        cls,
+        family: Family,
+        parts: SignalSystem,
+        record: Variable,
+        labels: Labels,
+        feedback: Feedback | None,
     ) -> Variable:
         anchored = parts.system.diffuse.any()
         inputs = [normalize_rng_param(None), *map(pt.as_tensor, parts.flat()), record]
@@ -58,13 +81,40 @@ class ExponentialFamilyRV(RecordRV):
             signal += (system.D * parts.u[:, None]).sum(axis=2)
         draw = DrawObservations(family)(seed, signal, parts.known, parts.parameters)
         draw = pt.specify_shape(draw[:, 0] if record.ndim == 1 else draw, record.type.shape)
-        variable = cls.apply(inputs, inner, [rng, draw], labels)
-        variable.owner.op.family = family
-        return variable
+        op = cls(inner, [rng, draw], labels=labels, family=family, feedback=feedback)
+        return op(*inputs)
+
+    def structure(self, record: Variable) -> dict[str, object]:
+        family = f"{self.family.name} ({self.family.link} link)"
+        lags = () if self.feedback is None else self.feedback.lags
+        return system_structure(record, self.unpack(record.owner.inputs).system, family, lags)
+
+    def describe(self, model: pm.Model, record: Variable) -> Sections:
+        system = self.unpack(record.owner.inputs).system
+        return super().describe(model, record) | {"First state": first_state(model, record, system)}
+
+    def default_equations(self, model: pm.Model, record: Variable) -> list[str]:
+        system = self.unpack(record.owner.inputs).system
+        return system_equations(model, record, system, str(self.family))
+
+    def estimate(self, record: Variable, request: Estimation) -> xr.DataTree | None:
+        if request.method != "em" and not request.needs_smoothers:
+            return None
+        return request.result(Criteria(request.parameters, request.smoother).optimum(request))
+
+    def criterion(self, request: Estimation) -> Callable[[Array], Array | float] | None:
+        if request.method != "em" and not request.needs_smoothers:
+            return None
+        criteria = Criteria(request.parameters, request.smoother)
+        if request.method == "em":
+            return lambda vector: criteria.em_step(vector, criteria.steps(vector))
+        return criteria.gcv if request.method == "gcv" else criteria.log_likelihood
 
 
 @_logprob.register(ExponentialFamilyRV)
-def _logp(op: ExponentialFamilyRV, values: Any, *inputs: Variable, **kwargs: Any) -> Variable:
+def _logp(
+    op: ExponentialFamilyRV, values: Sequence[Variable], *inputs: Variable, **_: object
+) -> Variable:
     y = as_matrix(pt.as_tensor(values[0]).astype("float64"))
     y = pt.specify_shape(y, (None, len(op.labels.output)))
     return LaplaceLogDensity(op.family)(*op.unpack(inputs).arguments(y))[0][0]
@@ -97,7 +147,9 @@ class ExponentialFamily(Distribution):
     alpha, sigma, cutpoints : number, array or variable
         The shape of a negative binomial or a gamma, or the sd of a Gaussian: one, or one a column.
         The increasing cutpoints between the ordinal categories 0, 1, 2, ...
-    inputs, observed, steps
+    feedback : optional
+        How past responses enter the signal, from ``models.building.past_responses``.
+    inputs, observed, steps, equations
         As for ``LinearGaussian``.
     """
 
@@ -111,12 +163,13 @@ class ExponentialFamily(Distribution):
         family: str | Family,
         link: str | None = None,
         *,
-        observed: Any = None,
-        dims: Any = None,
+        observed: Record | Variable | None = None,
+        dims: Dims = None,
+        equations: str | None = None,
         **arguments: Any,
     ) -> Variable:
         rv = _build(system, family, link, observed, pm.modelcontext(None), **arguments)
-        return register_record(rv, name, observed is not None, dims)
+        return register_record(rv, name, observed is not None, dims, equations)
 
     @classmethod
     def dist(
@@ -130,11 +183,12 @@ def _build(
     system: StateSpace,
     name: str | Family,
     link: str | None,
-    observed: Any,
+    observed: Record | Variable | None,
     model: pm.Model | None,
-    inputs: Any = None,
+    inputs: Record | Variable | None = None,
     steps: int | None = None,
-    **given: Any,
+    feedback: Feedback | None = None,
+    **given: Matrix | None,
 ) -> Variable:
     family = find_family(name, link)
     given = {key: value for key, value in given.items() if value is not None}
@@ -156,11 +210,13 @@ def _build(
     for reason, bad in family.faults(y.values, values, shape_of(parameters)[1]).items():
         refuse(y, bad, "y", reason)
     return ExponentialFamilyRV.rv_op(
-        family, SignalSystem(system._system, u, parameters, known), record, labels
+        family, SignalSystem(system._system, u, parameters, known), record, labels, feedback
     )
 
 
-def _read_parameters(family: Family, given: dict[str, Any], columns: int) -> Any:
+def _read_parameters(
+    family: Family, given: Mapping[str, Matrix | None], columns: int
+) -> Array | Variable:
     if family.parameter is None:
         return np.empty((1, 0))
     if family.parameter not in given:
@@ -178,7 +234,9 @@ def _read_parameters(family: Family, given: dict[str, Any], columns: int) -> Any
     return parameters
 
 
-def read_known(family: Family, given: Any, y: Series, model: pm.Model | None) -> tuple[Any, Any]:
+def read_known(
+    family: Family, given: Record | Variable | None, y: Series, model: pm.Model | None
+) -> tuple[Array | Variable, Array]:
     """Return the trials or the exposure as (time or 1, column), for the graph and as numbers."""
     name, ones = family.known or "known", np.ones((1, len(y.columns)))
     if given is None and family.signals(0) < 0:

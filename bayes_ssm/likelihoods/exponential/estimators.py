@@ -4,16 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_ssm.core.graph import find_variable, observed_values
+from bayes_ssm.core.estimation import Estimation, Optimum
+from bayes_ssm.core.graph import observed_values
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.system import System
-from bayes_ssm.likelihoods.gaussian.em import check_applicable, expect, m_step, surrogate
+from bayes_ssm.likelihoods.gaussian import check_applicable, expect, surrogate
 from bayes_ssm.optimise.optimiser import (
     FAR,
-    Optimum,
     by_differences,
     limits,
+    m_step,
     maximise,
     natural_steps,
 )
@@ -21,10 +22,8 @@ from bayes_ssm.optimise.squarem import accelerate
 from bayes_ssm.runtime.results import CONVERGED
 from bayes_ssm.system import kalman
 
-from .distribution import ExponentialFamilyRV
 from .working_model import SignalProblem, SignalSystem, Working
 
-SMOOTHERS = ("iterated", "one-pass")
 _EM_CYCLES = 300
 
 
@@ -35,12 +34,22 @@ class Criteria:
         model = parameters.model
         if len(model.observed_RVs) > 1:
             raise ValueError("this method needs a model with one observed variable")
-        variable = find_variable(model, ExponentialFamilyRV)
+        [variable] = model.observed_RVs
         self.parameters, self.smoother = parameters, smoother
         self._family, self._y = variable.owner.op.family, observed_values(model, variable)
-        self._evaluate = parameters.function(
-            ExponentialFamilyRV.unpack(variable.owner.inputs).flat()
-        )
+        self._evaluate = parameters.function(variable.owner.op.unpack(variable.owner.inputs).flat())
+
+    def optimum(self, request: Estimation) -> Optimum:
+        """Search by the method that is asked for."""
+        if request.method == "em":
+            with request.progress() as advance:
+                return self.by_em(advance)
+        with request.progress(request.starts) as advance:
+            if request.method == "gcv":
+                return self.by_gcv(request.starts, request.rng, advance)
+            objective, free = by_differences(self.log_likelihood), self.parameters
+            search = request.starts, request.rng, advance
+            return maximise(objective, free.start, free.transformed, free.names, *search)
 
     def problem(self, vector: Array) -> SignalProblem:
         """Return the numeric model."""

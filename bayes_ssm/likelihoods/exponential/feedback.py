@@ -9,7 +9,7 @@ from bayes_ssm.kernels.arrays import Array
 
 
 class Feedback(NamedTuple):
-    """How a record's own past enters its signals. A model sets it as its Op's ``feedback``.
+    """How a record's own past enters its signals.
 
     ``function(y, known)`` turns each row of responses, with its trials or exposure, into k
     regressors (time, k). The model loads their lagged values from a ``pm.Data`` called ``past``.

@@ -1,7 +1,6 @@
 """The verbs for an exponential-family record, which work from its Gaussian working model."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -9,36 +8,40 @@ from pytensor.graph import Variable
 from pytensor.graph.basic import Constant
 
 from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core.fit import Fit
+from bayes_ssm.core.draws import Data
+from bayes_ssm.core.fit import Fit, Response
 from bayes_ssm.core.future import Future
-from bayes_ssm.core.graph import NUMPY
+from bayes_ssm.core.graph import value_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.moments import PREDICTED, SMOOTHED
-from bayes_ssm.likelihoods.gaussian.fit import GaussianFit
+from bayes_ssm.likelihoods.gaussian import GaussianFit
 from bayes_ssm.system import kalman
 
 from . import signals
 from .distribution import ExponentialFamilyRV
 from .forecast import forecast_counts
+from .response import mean_response
 from .working_model import SignalProblem, SignalSystem, Working
 
 
 class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
     """Approximates the states in each draw by a normal distribution around their mode."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def read(self) -> None:
         op = self.variable.owner.op
-        self.family, self.feedback = op.family, getattr(op, "feedback", None)
+        self.family, self.feedback = op.family, op.feedback
         self.parts = op.unpack(self.variable.owner.inputs)
         self.outputs = self.parts.flat()
-        self.known = np.broadcast_to(self.parts.known.eval(mode=NUMPY), self.y.shape)
+        self.known = np.broadcast_to(value_of(self.parts.known), self.y.shape)
         p = self.family.signals(self.y.shape[1])
         self.seen = (~np.isnan(self.y) & (self.known > 0))[:, :p]
 
     def problem(self, values: list[Array]) -> SignalProblem:
         """Return the record with one draw's values of ``outputs``."""
         return SignalProblem(self.family, SignalSystem.of(values), self.y)
+
+    def response(self, probabilities: Array) -> Response:
+        return mean_response(self, probabilities)
 
     def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
         smoother = SignalProblem.iterated if smoothed else SignalProblem.filtering
@@ -111,13 +114,12 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
             return (signals.log_predictive(problem, signal, self.seen),)
 
         [terms] = self.collect("Scoring each time", self.outputs, work)
-        diffuse = int(self.parts.system.diffuse.data.sum())
-        return self.array(self.variable.name, ("time",), terms).assign_attrs(diffuse_states=diffuse)
+        return self.label_terms(terms, int(self.parts.system.diffuse.data.sum()))
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         parts, name, given = self.parts, self.family.known, {}
         if self.labels.input and (isinstance(parts.u, Constant) or "u" in future.given):
-            given["u"] = np.vstack([parts.u.eval(mode=NUMPY), future.read("u", self.labels.input)])
+            given["u"] = np.vstack([value_of(parts.u), future.read("u", self.labels.input)])
         if name in future.given and name not in self.model.named_vars:
             wide = np.ndim(future.given[name]) == 2 and np.shape(future.given[name])[1] > 1
             ahead = future.read(name, self.labels.output if wide else 1)
@@ -125,7 +127,7 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
         if self.feedback is not None:
             if "past" in future.given:
                 raise ValueError("the forecast takes no past=: each path feeds its own values back")
-            future.given["past"] = np.zeros((future.steps, self.model["past"].get_value().shape[1]))
+            future.given["past"] = np.zeros((future.steps, value_of(self.model["past"]).shape[1]))
         names = [x for x in ("u", "parameters", "known") if x not in given]
         outputs = [*parts.system, *(getattr(parts, x) for x in names)]
         data = future.extend(self.model, self.variable, outputs)
@@ -137,8 +139,7 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
 
         rng = np.random.default_rng(random_seed)
         arrays = self.collect("Forecasting", outputs, work, rng=rng, data=data)
-        variables = zip(("y", "y_mean", "y_sd"), arrays, strict=True)
-        return self.dataset({k: (("time", "output"), x) for k, x in variables}, time=future.time)
+        return self.label_forecast(arrays, future.time)
 
 
 class _WorkingFit(GaussianFit):
@@ -161,10 +162,12 @@ class _WorkingFit(GaussianFit):
         description: str,
         outputs: Sequence[Variable],
         work: Callable[..., Sequence[Array]],
-        **options: Any,
+        *,
+        rng: np.random.Generator | None = None,
+        data: Data = None,
     ) -> list[Array]:
         def on_working(values: list[Array], *rng: np.random.Generator) -> Sequence[Array]:
             system, u, y, *_ = self.smoother(self.fit.problem(values))
             return work([*system._replace(d=system.d - np.where(self.fit.seen, y, 0)), u], *rng)
 
-        return self.fit.collect(description, outputs, on_working, **options)
+        return self.fit.collect(description, outputs, on_working, rng=rng, data=data)

@@ -41,7 +41,7 @@ def forecast_counts(
     }.items():
         if bad.any():
             raise ValueError(f"{family.known} is {reason} at future step {bad.nonzero()[0][0] + 1}")
-    before = System._make([*(x[:past] for x in system[:9]), *system[9:]])
+    before = system.map_timed(lambda array: array[:past])
     record = SignalProblem(
         family, SignalSystem(before, u[:past], parts.parameters, parts.known[:past]), y
     )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core.graph import find_variable
+from bayes_ssm.core.record import find_record
 from bayes_ssm.intake import read_count
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import CONVERGED, log, stamped
@@ -59,7 +59,7 @@ def importance_sample(
         and ``approximate_log_likelihood``.
     """
     variable, is_tree = (
-        find_variable(model, ExponentialFamilyRV, var_name),
+        find_record(model, var_name, ExponentialFamilyRV, "approximation to correct"),
         hasattr(idata, "groups"),
     )
     if is_tree and "importance" in idata.children:

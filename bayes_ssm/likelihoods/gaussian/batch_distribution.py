@@ -1,11 +1,10 @@
 """Several records from linear Gaussian systems of one structure, as one variable."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable, vectorize_graph
@@ -13,39 +12,71 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import ScalarFromTensor
 from pytensor.tensor.subtensor import Subtensor
 
-from bayes_ssm.core.labels import Labels, RecordRV, declare_dimension, system_labels
-from bayes_ssm.intake.batches import read_batch, read_batch_inputs
+from bayes_ssm.aliases import Dims, Records
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.graph import remembered, value_of
+from bayes_ssm.core.labels import Labels, system_labels
+from bayes_ssm.core.plants import Logged
+from bayes_ssm.core.record import batch_values, register_record
+from bayes_ssm.intake.batches import Batch, openings, read_batch, read_batch_inputs
+from bayes_ssm.intake.matrices import shape_of
+from bayes_ssm.kernels.arrays import Indices, Mask
 from bayes_ssm.kernels.gaussian.system import System
 from bayes_ssm.system.statespace import StateSpace, check_record
 
 from .batch_op import BatchLogDensity, BatchSimulate
+from .record import GaussianRV, Observation, logged_values
+
+# One system for all series, or a function from a series' position to its own.
+type Systems = StateSpace | Callable[[Variable], StateSpace]
 
 
-class BatchRV(RecordRV):
+class BatchRV(GaussianRV):
     """Its inputs are the generator, the arrays of the system, u, the spans and the records.
 
     All but the two masks and the spans lead with a series axis, of length 1 where it is shared.
     """
 
-    name = "linear_gaussian"
-    _print_name = ("LinearGaussian", "\\operatorname{LinearGaussian}")
-
-    @staticmethod
-    def unpack(inputs: Any) -> tuple[System, Variable, Variable, Variable]:
-        """Return the system, u, the spans and the records among a node's inputs."""
-        _, *arrays, u, spans, records = inputs
-        return System(*arrays), u, spans, records
-
     @classmethod
-    def rv_op(cls, *arrays: Any, labels: Labels, size: None, rng: Any = None) -> Variable:
-        inputs = [normalize_rng_param(rng), *map(pt.as_tensor, arrays)]
+    def rv_op(
+        cls, system: System, u: Variable, spans: Indices, records: Variable, labels: Labels
+    ) -> Variable:
+        inputs = [normalize_rng_param(None), *map(pt.as_tensor, (*system, u, spans, records))]
         inner = [variable.type() for variable in inputs]
-        system, u, spans, records = cls.unpack(inner)
+        (system, u), (spans, records) = cls.unpack(inner), inner[-2:]
         shape = len(labels.series), len(labels.time) + 1, len(labels.state) + len(labels.output)
         next_rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
         y = BatchSimulate()(*system.around(u, _with_columns(records)), spans, normals)
         y = pt.specify_shape(y[..., 0] if records.ndim == 2 else y, records.type.shape)
-        return cls.apply(inputs, inner, [next_rng, y], labels)
+        return cls(inner, [next_rng, y], labels=labels)(*inputs)
+
+    def observation(self, model: pm.Model, record: Variable) -> Observation:
+        system, u = self.unpack(record.owner.inputs)
+        differs = any(shape_of(x)[0] > 1 for x in system.numbers)
+        if differs or any(shape_of(x)[1] > 1 for x in system.timed):
+            raise ValueError("the series do not share one system that is constant in time")
+        shared = remembered(model, (record, "shared"), lambda: system.map_numbers(lambda x: x[0]))
+        y, spans = batch_values(model, record)
+        inside, drive = _inside(spans, y.shape[1]), value_of(u)
+        u = pt.constant(drive[inside] if self.labels.input else drive[0])
+        return Observation(record, shared, u, y[inside], openings(spans))
+
+    def logged(self, model: pm.Model, record: Variable) -> Logged | None:
+        if (u := logged_values(model, record)) is None:
+            return None
+        y, spans = batch_values(model, record)
+        inside = _inside(spans, y.shape[1])
+        return Logged(y[inside], u[inside], openings(spans))
+
+    def estimate(self, record: Variable, request: Estimation) -> None:
+        if request.method == "em":
+            raise ValueError('EM does not serve this model of many series: use method="likelihood"')
+
+
+def _inside(spans: Indices, steps: int) -> Mask:
+    """Mark the times (series, time) that belong to each series."""
+    time = np.arange(steps)
+    return (spans[:, :1] <= time) & (time < spans[:, 1:])
 
 
 def _with_columns(records: Variable) -> Variable:
@@ -53,15 +84,10 @@ def _with_columns(records: Variable) -> Variable:
 
 
 @_logprob.register(BatchRV)
-def _logp(op: BatchRV, values: Any, *inputs: Variable, **kwargs: Any) -> Variable:
-    system, u, spans, records = op.unpack(inputs)
+def _logp(op: BatchRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
+    (system, u), (spans, records) = op.unpack(inputs), inputs[-2:]
     y = pt.specify_shape(pt.as_tensor(values[0]).astype("float64"), records.type.shape)
     return BatchLogDensity()(*system.around(u, _with_columns(y)), spans)[0][0]
-
-
-@_support_point.register(BatchRV)
-def _zeros(op: BatchRV, rv: Variable, *inputs: Variable) -> Variable:
-    return pt.zeros_like(inputs[-1])
 
 
 def _picks(variable: Variable, position: Variable) -> bool:
@@ -76,13 +102,13 @@ def _picks(variable: Variable, position: Variable) -> bool:
     return is_first_axis and is_plain and position not in ancestors([source])
 
 
-def _over_series(system: Any, count: int) -> tuple[StateSpace, list[Variable]]:
+def _over_series(system: Systems, count: int) -> tuple[StateSpace, System]:
     """Return one series' system, and its arrays for all of them."""
     position = pt.lscalar("series")
     own = system(position) if callable(system) else system
     if not isinstance(own, StateSpace):
         raise TypeError(f"system must be or return a bs.StateSpace, not {type(own).__name__}")
-    arrays = [pt.as_tensor(array) for array in own._system[:11]]
+    arrays = [pt.as_tensor(array) for array in own._system.numbers]
     if position in ancestors(arrays):
         model = pm.modelcontext(None)
         named = [x for x in model.named_vars.values() if position in ancestors([x])]
@@ -94,25 +120,25 @@ def _over_series(system: Any, count: int) -> tuple[StateSpace, list[Variable]]:
         stacks = vectorize_graph(arrays, picks | {position: positions})
     else:
         stacks = arrays
-    return own, [
-        x[None] if x.ndim == old.ndim else x for x, old in zip(stacks, arrays, strict=True)
-    ]
+    stacks = [x[None] if x.ndim == old.ndim else x for x, old in zip(stacks, arrays, strict=True)]
+    return own, System._make([*stacks, own._system.diffuse, own._system.stationary])
 
 
 def observe_batch(
     name: str,
-    system: Any,
-    inputs: Any,
-    observed: Any,
+    system: Systems,
+    inputs: Records | Batch | None,
+    observed: Records | Batch,
     dt: float,
-    dims: Any,
+    dims: Dims = None,
+    equations: str | None = None,
     drive: Variable | None = None,
-    **options: Any,
+    **options: object,
 ) -> Variable:
     """Add the records to the model. ``drive`` is a graph whose value is the padded ``inputs``."""
     y = read_batch(observed, "y")
     u = None if inputs is None else read_batch_inputs(inputs, "u", y)
-    own, arrays = _over_series(system, len(y.members))
+    own, stacked = _over_series(system, len(y.members))
     length, names = len(y.index), () if u is None else u.first.columns
     shapes = (length, len(y.first.columns)), None if u is None else (length, len(names))
     check_record(own._system, *shapes, "inputs")
@@ -121,11 +147,5 @@ def observe_batch(
     records = pt.constant(y.padded()[..., 0] if y.first.is_vector else y.padded())
     if drive is None:
         drive = np.empty((1, 1, 0)) if u is None else u.padded(0.0)
-    rv = BatchRV.rv_op(
-        *arrays, *own._system[11:], drive, y.spans, records, labels=labels, size=None
-    )
-    model = pm.modelcontext(None)
-    if dims is None:
-        wanted = ("series", "time", "output")[: rv.ndim]
-        dims = tuple(declare_dimension(model, x, getattr(labels, x), name) for x in wanted)
-    return model.register_rv(rv, name, observed=records, dims=dims, **options)
+    rv = BatchRV.rv_op(stacked, drive, y.spans, records, labels)
+    return register_record(rv, name, True, dims, equations, **options)

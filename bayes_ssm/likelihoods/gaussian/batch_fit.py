@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import RandomSeed, Records
+from bayes_ssm.core.fit import Labelled
 from bayes_ssm.core.future import Future, continue_index
-from bayes_ssm.core.graph import NUMPY, chosen_series
+from bayes_ssm.core.graph import value_of
+from bayes_ssm.core.record import batch_values, chosen_series
 from bayes_ssm.intake.batches import by_name, is_batch
-from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.kernels.gaussian.system import System
 from bayes_ssm.system import kalman
 
@@ -24,9 +26,15 @@ from .fit import GaussianFit
 
 def _own(values: Sequence[Array], s: int, start: int, stop: int) -> tuple[System, Array]:
     """Return the system and the inputs of series ``s`` over these times."""
-    own = [x[s if len(x) > 1 else 0] for x in (*values[:11], values[-1])]
-    *timed, u = (x[start:stop] if len(x) > 1 else x for x in (*own[:9], own[11]))
-    return System._make([*timed, *own[9:11], *values[11:13]]), u
+
+    def of_series(array: Array) -> Array:
+        return array[s if len(array) > 1 else 0]
+
+    def over_times(array: Array) -> Array:
+        return array[start:stop] if len(array) > 1 else array
+
+    *arrays, u = values
+    return System(*arrays).map_numbers(of_series).map_timed(over_times), over_times(of_series(u))
 
 
 class BatchFit(GaussianFit, op=BatchRV):
@@ -35,13 +43,12 @@ class BatchFit(GaussianFit, op=BatchRV):
     If ``var_name`` names one series, they are for that series alone.
     """
 
-    def _read(self, var_name: str | None) -> None:
-        self.labels = self.variable.owner.op.labels
-        self.system, self.u, spans, records = self._unpack()
+    def read(self) -> None:
+        self.records, self.spans = batch_values(self.model, self.variable)
+        self.system, self.u = self.unpack()
         self.outputs, self.all_labels = [*self.system, self.u], self.labels
-        self.records = records.data.reshape(*records.data.shape[:2], -1)
-        self.spans, self.is_vector = spans.data, records.ndim == 2
-        self.only = chosen_series(self.variable, var_name)
+        self.is_vector = self.variable.ndim == 2
+        self.only = chosen_series(self.variable, self.var_name)
         self.members = range(len(self.spans)) if self.only is None else [self.only]
         self.y = self.records.reshape(-1, self.records.shape[-1])
         if self.only is not None:
@@ -51,11 +58,12 @@ class BatchFit(GaussianFit, op=BatchRV):
                 self.labels.at(self.labels.time[rows]),
             )
 
-    def _unpack(self) -> tuple[System, Variable, Variable, Variable]:
+    def unpack(self) -> tuple[System, Variable]:
+        """Return the system and the inputs, each with a leading axis over the series."""
         return BatchRV.unpack(self.variable.owner.inputs)
 
     def _gather(
-        self, results: Sequence[Sequence[Array]], rows: list[Any], length: int
+        self, results: Sequence[Sequence[Array]], rows: Sequence[slice | Indices], length: int
     ) -> list[Array]:
         """Put each series' arrays at its rows of arrays (series, time, ...)."""
         if self.only is not None:
@@ -69,7 +77,10 @@ class BatchFit(GaussianFit, op=BatchRV):
         return stacks
 
     def each(
-        self, description: str, work: Callable[..., Sequence[Array]], **options: Any
+        self,
+        description: str,
+        work: Callable[..., Sequence[Array]],
+        rng: np.random.Generator | None = None,
     ) -> list[Array]:
         rows = [slice(*self.spans[s]) for s in self.members]
         records = [self.records[s, own].copy() for s, own in zip(self.members, rows, strict=True)]
@@ -81,16 +92,14 @@ class BatchFit(GaussianFit, op=BatchRV):
             ]
             return self._gather(results, rows, len(self.labels.time))
 
-        return self.collect(description, self.outputs, run, **options)
+        return self.collect(description, self.outputs, run, rng=rng)
 
-    def dataset(
-        self, variables: Mapping[str, tuple[tuple[str, ...], Array]], **coords: Any
-    ) -> xr.Dataset:
+    def dataset(self, variables: Labelled, **coords: ArrayLike) -> xr.Dataset:
         if self.only is None:
             variables = {name: (("series", *dims), x) for name, (dims, x) in variables.items()}
         return super().dataset(variables, **coords)
 
-    def _future_inputs(self, given: Any, s: int, time: pd.Index, steps: int) -> Array:
+    def _future_inputs(self, given: Records | None, s: int, time: pd.Index, steps: int) -> Array:
         if is_batch(given, len(self.labels.input)) and not (
             isinstance(given, Mapping) and set(given) == set(self.labels.input)
         ):
@@ -105,7 +114,7 @@ class BatchFit(GaussianFit, op=BatchRV):
         pasts = {s: times[slice(*self.spans[s])] for s in self.members}
         inputs: dict[int, Array] = {}
         if self.labels.input:
-            known, ahead = logged_inputs(self.u).eval(mode=NUMPY), given.pop("u", None)
+            known, ahead = value_of(logged_inputs(self.u)), given.pop("u", None)
             delays = dead_times(self.variable)
             for s, past in pasts.items():
                 start, stop = self.spans[s]

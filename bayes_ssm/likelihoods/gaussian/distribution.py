@@ -1,17 +1,24 @@
 """The distribution of a whole record from a linear Gaussian system, its states integrated out."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution, _support_point
+import xarray as xr
+from pymc.distributions.distribution import Distribution
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 
-from bayes_ssm.core.labels import Labels, RecordRV, register_record, system_labels
+from bayes_ssm.aliases import Dims, Record, Records
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.graph import observed_values
+from bayes_ssm.core.labels import Labels, system_labels
+from bayes_ssm.core.plants import Logged
+from bayes_ssm.core.record import as_matrix, register_record
+from bayes_ssm.core.wording import Sections
 from bayes_ssm.intake import Series, read_regressors, read_series
 from bayes_ssm.intake.batches import is_batch
 from bayes_ssm.intake.matrices import is_symbolic, shape_of
@@ -19,63 +26,78 @@ from bayes_ssm.kernels.gaussian.system import System
 from bayes_ssm.system.statespace import StateSpace, check_record, count_steps
 
 from .batch_distribution import observe_batch
+from .description import first_state, system_equations
+from .estimators import by_em
 from .op import kalman_logp, simulate_outputs
+from .record import GaussianRV, Observation, logged_values
 
 NEEDS_START = CheckAndRaise(
     ValueError, "with no observations a diffuse state cannot be drawn: give initial_cov"
 )
 
 
-class LinearGaussianRV(RecordRV):
+class LinearGaussianRV(GaussianRV):
     """Its inputs are the generator, the arrays of the system, the inputs u, and the record.
 
     The record sets the shape of a draw and anchors the diffuse states; it is NaN if not observed.
     """
 
-    name = "linear_gaussian"
-    _print_name = ("LinearGaussian", "\\operatorname{LinearGaussian}")
+    __props__ = (*GaussianRV.__props__, "is_armax")
     is_armax = False  # a promise about the matrices' graph: see ``ArmaxLogDensity``
-
-    @staticmethod
-    def unpack(inputs: Any) -> tuple[System, Variable, Variable]:
-        """Return the system, u and the record among a node's inputs."""
-        _, *arrays, u, record = inputs
-        return System(*arrays), u, record
 
     @classmethod
     def rv_op(
-        cls, system: System, u: Any, record: Any, *, labels: Labels, size: None, rng: Any = None
+        cls,
+        system: System,
+        u: Variable,
+        record: Variable,
+        *,
+        labels: Labels,
+        is_armax: bool = False,
+        size: None = None,
     ) -> Variable:
-        inputs = [normalize_rng_param(rng), *map(pt.as_tensor, (*system, u, record))]
+        inputs = [normalize_rng_param(None), *map(pt.as_tensor, (*system, u, record))]
         inner = [variable.type() for variable in inputs]
-        system, u, record = cls.unpack(inner)
+        (system, u), record = cls.unpack(inner), inner[-1]
         anchor = as_matrix(record)
         shape = anchor.shape[0] + 1, len(labels.state) + len(labels.output)
         next_rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
         normals = NEEDS_START(normals, ~(system.diffuse.any() & pt.isnan(anchor).all()))
         y = simulate_outputs(system, u, anchor, normals)
         y = pt.specify_shape(y[:, 0] if record.ndim == 1 else y, record.type.shape)
-        return cls.apply(inputs, inner, [next_rng, y], labels)
+        return cls(inner, [next_rng, y], labels=labels, is_armax=is_armax)(*inputs)
 
+    def observation(self, model: pm.Model, record: Variable) -> Observation:
+        y = observed_values(model, record)
+        return Observation(record, *self.unpack(record.owner.inputs), y, np.arange(len(y)) == 0)
 
-def as_matrix(record: Variable) -> Variable:
-    """Give a single series a column axis."""
-    return record[:, None] if record.ndim == 1 else record
+    def logged(self, model: pm.Model, record: Variable) -> Logged | None:
+        y, u = observed_values(model, record), logged_values(model, record)
+        return Logged(y, u, None) if u is not None and len(u) == len(y) else None
+
+    def describe(self, model: pm.Model, record: Variable) -> Sections:
+        system, _ = self.unpack(record.owner.inputs)
+        return super().describe(model, record) | {"First state": first_state(model, record, system)}
+
+    def default_equations(self, model: pm.Model, record: Variable) -> list[str]:
+        return system_equations(model, record, self.unpack(record.owner.inputs)[0])
+
+    def estimate(self, record: Variable, request: Estimation) -> xr.DataTree | None:
+        if request.method != "em":
+            return None
+        return request.result(by_em(request, self.observation(request.model, record)))
 
 
 @_logprob.register(LinearGaussianRV)
-def _logp(op: LinearGaussianRV, values: Any, *inputs: Variable, **kwargs: Any) -> Variable:
-    system, u, record = op.unpack(inputs)
+def _logp(
+    op: LinearGaussianRV, values: Sequence[Variable], *inputs: Variable, **_: object
+) -> Variable:
+    (system, u), record = op.unpack(inputs), inputs[-1]
     y = pt.as_tensor(values[0]).astype("float64")
     if y.ndim != record.ndim:
         raise ValueError(f"the value must have {record.ndim} dimension(s), not {y.ndim}")
     y = pt.specify_shape(as_matrix(y), (None, len(op.labels.output)))
     return kalman_logp(system, u, y, op.is_armax)
-
-
-@_support_point.register(LinearGaussianRV)
-def _zeros(op: LinearGaussianRV, rv: Variable, *inputs: Variable) -> Variable:
-    return pt.zeros_like(inputs[-1])
 
 
 class LinearGaussian(Distribution):
@@ -97,6 +119,8 @@ class LinearGaussian(Distribution):
         The length, if nothing else sets it.
     dt : float
         The sample time, which sets the unit of frequency.
+    equations : str, optional
+        The model in your own words, for ``bs.describe``.
 
     Notes
     -----
@@ -118,30 +142,36 @@ class LinearGaussian(Distribution):
         cls,
         name: str,
         system: StateSpace | Callable[[Variable], StateSpace],
-        inputs: Any = None,
+        inputs: Records | Variable | None = None,
         *,
-        observed: Any = None,
+        observed: Records | Variable | None = None,
         steps: int | None = None,
         dt: float = 1.0,
-        dims: Any = None,
-        **kwargs: Any,
+        dims: Dims = None,
+        equations: str | None = None,
+        **kwargs: object,
     ) -> Variable:
         width = shape_of(system._system.C)[1] if isinstance(system, StateSpace) else None
         if callable(system) or is_batch(observed, width):
             if observed is None or is_symbolic(observed) or steps is not None:
                 raise ValueError("a batch needs its records in observed, as data, and no steps")
-            return observe_batch(name, system, inputs, observed, dt, dims, **kwargs)
+            return observe_batch(name, system, inputs, observed, dt, dims, equations, **kwargs)
         u, record, labels = read_record(system, inputs, observed, steps, dt)
-        rv = cls.rv_op(system._system, u, record, labels=labels, size=None)
-        return register_record(rv, name, observed is not None, dims, **kwargs)
+        rv = cls.rv_op(system._system, u, record, labels=labels)
+        return register_record(rv, name, observed is not None, dims, equations, **kwargs)
 
     @classmethod
     def dist(
-        cls, system: StateSpace, inputs: Any = None, *, steps: int | None = None, dt: float = 1.0
+        cls,
+        system: StateSpace,
+        inputs: Record | Variable | None = None,
+        *,
+        steps: int | None = None,
+        dt: float = 1.0,
     ) -> Variable:
         """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``."""
         u, record, labels = read_record(system, inputs, None, steps, dt)
-        return cls.rv_op(system._system, u, record, labels=labels, size=None)
+        return cls.rv_op(system._system, u, record, labels=labels)
 
 
 def _read_variable(variable: Variable, argument: str) -> Series:
@@ -150,7 +180,12 @@ def _read_variable(variable: Variable, argument: str) -> Series:
 
 
 def read_record(
-    system: StateSpace, inputs: Any, observed: Any, steps: int | None, dt: float, extra: int = 0
+    system: StateSpace,
+    inputs: Record | Variable | None,
+    observed: Record | Variable | None,
+    steps: int | None,
+    dt: float,
+    extra: int = 0,
 ) -> tuple[Variable, Variable, Labels]:
     """Return u, the record and their labels. It has ``extra`` columns more than C has rows."""
     if not isinstance(system, StateSpace):

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.gaussian.moments import SMOOTHED
 from bayes_ssm.kernels.gaussian.start import first_state
 from bayes_ssm.kernels.gaussian.system import System
+from bayes_ssm.optimise.optimiser import m_step
 from bayes_ssm.system import kalman
 
 type Matrices = Callable[[Array], tuple[System, Array]]
@@ -132,25 +132,3 @@ def em_step(matrices: Matrices, y: Array, vector: Array, steps: Array) -> Array:
     system, u = matrices(vector)
     value = surrogate(system, expect(system, u, y))
     return m_step(lambda trial: value(matrices(trial)[0]), vector, steps)
-
-
-def m_step(value: Callable[[Array], float], vector: Array, steps: Array) -> Array:
-    """Maximise an expected log-density, starting from ``vector``."""
-    level = value(vector)
-
-    def loss(z: Array) -> float:
-        change = level - value(vector + steps * z)
-        return change if change < np.inf else 1e3 * float(1 + z @ z)
-
-    if not np.isfinite(level):
-        return vector
-    options = {"gtol": 1e-6, "finite_diff_rel_step": 1e-4}
-    with np.errstate(all="ignore"):
-        found = minimize(
-            lambda z: loss(z - 1),
-            np.ones(len(vector)),
-            jac="3-point",
-            method="BFGS",
-            options=options,
-        )
-    return vector + steps * (found.x - 1)

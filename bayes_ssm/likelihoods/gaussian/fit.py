@@ -1,17 +1,19 @@
 """The verbs for a linear Gaussian record, all of them exact given the parameters."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
-import pandas as pd
+import pymc as pm
 import xarray as xr
+from pytensor.graph import Variable
 from pytensor.graph.basic import Constant
 
 from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core.fit import Fit
+from bayes_ssm.core.fit import Fit, Identified, Labelled
 from bayes_ssm.core.future import Future
-from bayes_ssm.core.graph import NUMPY
+from bayes_ssm.core.graph import value_of
+from bayes_ssm.core.priors import basis_dependent
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.moments import FILTERED, SMOOTHED
 from bayes_ssm.kernels.gaussian.system import System
@@ -19,6 +21,8 @@ from bayes_ssm.system import kalman
 
 from .dead_time import dead_times, delayed, logged_inputs
 from .distribution import LinearGaussianRV
+from .record import GaussianRV, observation
+from .spectra import system_spectra
 
 
 def _split(values: list[Array]) -> tuple[System, Array]:
@@ -28,20 +32,32 @@ def _split(values: list[Array]) -> tuple[System, Array]:
 class GaussianFit(Fit, op=LinearGaussianRV):
     """Runs the Kalman kernels on each draw's matrices."""
 
-    def _read(self, var_name: str | None) -> None:
-        super()._read(var_name)
-        self.system, self.u, _ = LinearGaussianRV.unpack(self.variable.owner.inputs)
+    has_normal_forecast = True
+
+    def read(self) -> None:
+        self.system, self.u = GaussianRV.unpack(self.variable.owner.inputs)
         self.outputs = [*self.system, self.u]
 
+    @classmethod
+    def identified(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> Identified:
+        if basis_dependent(model):
+            # This fails if the matrices were not stored, or if the model has several systems.
+            with suppress(ValueError):
+                return Identified([], system_spectra(model, observation(model), posterior))
+        return super().identified(model, record, posterior)
+
     def each(
-        self, description: str, work: Callable[..., Sequence[Array]], **options: Any
+        self,
+        description: str,
+        work: Callable[..., Sequence[Array]],
+        rng: np.random.Generator | None = None,
     ) -> list[Array]:
         """Stack ``work(system, u, y)`` over the draws, as ``collect`` does. It returns series."""
         return self.collect(
             description,
             self.outputs,
             lambda values, *rng: work(*_split(values), self.y, *rng),
-            **options,
+            rng=rng,
         )
 
     def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
@@ -85,15 +101,15 @@ class GaussianFit(Fit, op=LinearGaussianRV):
                 mean[:, -2:] += kalman.output_drift(system, u)[:, None]
             return mean[:, :-1], sd[:, :-1], mean[:, -1], sd[:, -1]
 
-        arrays = self.each("Splitting into components", work)
+        mean, sd, signal_mean, signal_sd = self.each("Splitting into components", work)
         parts, whole = ("time", "component", "output"), ("time", "output")
-        variables = ("component_mean", "component_sd", "signal_mean", "signal_sd")
-        return self.dataset(
-            dict(
-                zip(variables, zip((parts, parts, whole, whole), arrays, strict=True), strict=True)
-            ),
-            component=[*names, *["offset"] * has_offset],
-        )
+        variables: Labelled = {
+            "component_mean": (parts, mean),
+            "component_sd": (parts, sd),
+            "signal_mean": (whole, signal_mean),
+            "signal_sd": (whole, signal_sd),
+        }
+        return self.dataset(variables, component=[*names, "offset"] if has_offset else names)
 
     def residuals(self) -> xr.DataArray:
         def work(system: System, u: Array, y: Array) -> tuple[Array]:
@@ -111,14 +127,13 @@ class GaussianFit(Fit, op=LinearGaussianRV):
             return (np.where(proper & ~np.isnan(y).all(axis=1), terms.sum(axis=1), np.nan),)
 
         [terms] = self.each("Scoring each time", work)
-        diffuse = int(self.system.diffuse.data.sum())
-        return self.array(self.variable.name, ("time",), terms).assign_attrs(diffuse_states=diffuse)
+        return self.label_terms(terms, int(self.system.diffuse.data.sum()))
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         u = None
         logged = logged_inputs(self.u)
         if self.labels.input and (isinstance(logged, Constant) or "u" in future.given):
-            u = np.vstack([logged.eval(mode=NUMPY), future.read("u", self.labels.input)])
+            u = np.vstack([value_of(logged), future.read("u", self.labels.input)])
             u = delayed(u, dead_times(self.variable))
         outputs = self.outputs if u is None else list(self.system)
         data = future.extend(self.model, self.variable, outputs)
@@ -130,9 +145,3 @@ class GaussianFit(Fit, op=LinearGaussianRV):
         rng = np.random.default_rng(random_seed)
         arrays = self.collect("Forecasting", outputs, work, rng=rng, data=data)
         return self.label_forecast(arrays, future.time)
-
-    def label_forecast(self, arrays: list[Array], time: pd.Index) -> xr.Dataset:
-        """Label what ``kalman.forecast`` returns."""
-        names, dims = ("y", "y_mean", "y_sd"), ("time", "output")
-        variables = {name: (dims, array) for name, array in zip(names, arrays, strict=True)}
-        return self.dataset(variables, time=time)

@@ -1,11 +1,11 @@
 """The Kalman likelihood and the simulator as PyTensor Ops."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.armax import armax_log_density
 from bayes_ssm.kernels.gaussian.derivatives import Gradient
 from bayes_ssm.kernels.gaussian.draws import simulate
@@ -43,13 +43,15 @@ class Simulate(KernelOp):
         return [pt.dmatrix, pt.dmatrix]
 
 
-def kalman_logp(system: System, u: Any, y: Any, is_armax: bool = False) -> Variable:
+def kalman_logp(
+    system: System, u: Array | Variable, y: Array | Variable, is_armax: bool = False
+) -> Variable:
     """Return the log-likelihood of ``y`` (time, output) as a scalar variable."""
     is_scalar = all(pt.as_tensor(x).type.shape == (1, 1, 1) for x in (system.A, system.C))
     op = ScalarLogDensity() if is_scalar else ArmaxLogDensity() if is_armax else KalmanLogDensity()
     return op(*system.around(u, y))[0][0]
 
 
-def simulate_outputs(system: System, u: Any, anchor: Any, normals: Any) -> Variable:
+def simulate_outputs(system: System, u: Variable, anchor: Variable, normals: Variable) -> Variable:
     """Return a draw (time, output). The observations ``anchor`` place the diffuse states."""
     return Simulate()(*system.around(u, anchor), normals)[0]

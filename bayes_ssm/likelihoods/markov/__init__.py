@@ -1,1 +1,6 @@
-"""A family."""
+"""Hidden Markov models."""
+
+from .distribution import HiddenMarkov
+from .fit import HiddenMarkovFit, viterbi
+
+__all__ = ["HiddenMarkov", "HiddenMarkovFit", "viterbi"]

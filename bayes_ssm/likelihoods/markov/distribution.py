@@ -1,11 +1,12 @@
 """The distribution of a whole record from a hidden Markov model, with the states summed out."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution, _support_point
+import xarray as xr
+from pymc.distributions.distribution import Distribution
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import SharedVariable
@@ -13,12 +14,17 @@ from pytensor.graph import Variable
 from pytensor.raise_op import CheckAndRaise
 from scipy.sparse.csgraph import connected_components
 
-from bayes_ssm.core.labels import Labels, RecordRV, register_record
+from bayes_ssm.aliases import Dims, Matrix, Record
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.labels import Labels
+from bayes_ssm.core.record import RecordRV, register_record
 from bayes_ssm.intake import read_count, read_series
 from bayes_ssm.intake.matrices import is_symbolic, read_matrix, shape_of
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.markov.chain import SUM_TOLERANCE
 
 from .emissions import EMISSIONS, Emission
+from .estimators import baum_welch
 from .op import MarkovLogDensity, SimulateChain
 
 INVALID_CHAIN = (
@@ -35,6 +41,7 @@ class HiddenMarkovRV(RecordRV):
 
     name = "hidden_markov"
     _print_name = ("HiddenMarkov", "\\operatorname{HiddenMarkov}")
+    __props__ = (*RecordRV.__props__, "emission")
     emission: Emission
 
     def unpack(self, inputs: Sequence[Variable]) -> list[Variable]:
@@ -43,9 +50,9 @@ class HiddenMarkovRV(RecordRV):
 
     @classmethod
     def rv_op(
-        cls, emission: Emission, values: Any, record: Any, *, labels: Labels, rng: Any = None
+        cls, emission: Emission, values: Sequence[Variable], record: Variable, *, labels: Labels
     ) -> Variable:
-        inputs = [normalize_rng_param(rng), *values, record]
+        inputs = [normalize_rng_param(None), *values, record]
         inner = [variable.type() for variable in inputs]
         rng, uniforms = pt.random.uniform(size=inner[-1].shape, rng=inner[0], return_next_rng=True)
         path = SimulateChain()(inner[1], inner[2], uniforms)
@@ -53,13 +60,28 @@ class HiddenMarkovRV(RecordRV):
         theta = emission.theta(inner[3:-1], len(labels.state))
         rng, y = emission.symbolic_draw(theta[:, path], rng)
         y = pt.specify_shape(y.astype("float64"), record.type.shape)
-        rv = cls.apply(inputs, inner, [rng, y], labels)
-        rv.owner.op.emission = emission
-        return rv
+        return cls(inner, [rng, y], labels=labels, emission=emission)(*inputs)
+
+    def structure(self, record: Variable) -> dict[str, object]:
+        return {"family": f"hidden Markov ({', '.join(self.emission.names)})"}
+
+    def default_equations(self, model: pm.Model, record: Variable) -> list[str]:
+        _, _, initial, *_ = record.owner.inputs
+        return [chain_equations(record.name, self.emission, initial.type.shape == (0,))]
+
+    def estimate(self, record: Variable, request: Estimation) -> xr.DataTree | None:
+        if request.method != "em":
+            return None
+        request.require_one_record()
+        with request.progress() as advance:
+            optimum = baum_welch(request.parameters, request.starts, request.rng, advance)
+        return request.result(optimum)
 
 
 @_logprob.register(HiddenMarkovRV)
-def _logp(op: HiddenMarkovRV, values: Any, *inputs: Variable, **kwargs: Any) -> Variable:
+def _logp(
+    op: HiddenMarkovRV, values: Sequence[Variable], *inputs: Variable, **_: object
+) -> Variable:
     y = pt.as_tensor(values[0]).astype("float64")
     if y.ndim != 1:
         raise ValueError(f"the value must have 1 dimension, not {y.ndim}")
@@ -68,11 +90,6 @@ def _logp(op: HiddenMarkovRV, values: Any, *inputs: Variable, **kwargs: Any) -> 
     initial = initial if initial.type.shape == (0,) else pt.specify_shape(initial, n)
     transition, theta = pt.specify_shape(transition, (n, n)), pt.specify_shape(theta, (None, n))
     return MarkovLogDensity(op.emission.kind)(transition, initial, theta, y)[0][0]
-
-
-@_support_point.register(HiddenMarkovRV)
-def _zeros(op: HiddenMarkovRV, rv: Variable, *inputs: Variable) -> Variable:
-    return pt.zeros_like(inputs[-1])
 
 
 class HiddenMarkov(Distribution):
@@ -98,6 +115,8 @@ class HiddenMarkov(Distribution):
         y, with the shape (time,). NaN is a gap.
     steps : int, optional
         The length, if nothing is observed.
+    equations : str, optional
+        The model in your own words, for ``bs.describe``.
 
     Notes
     -----
@@ -118,42 +137,41 @@ class HiddenMarkov(Distribution):
     def __new__(
         cls,
         name: str,
-        transition: Any,
+        transition: Matrix,
         *,
-        mu: Any = None,
-        sigma: Any = None,
-        rate: Any = None,
-        probability: Any = None,
-        initial: Any = None,
-        observed: Any = None,
+        mu: Matrix | None = None,
+        sigma: Matrix | None = None,
+        rate: Matrix | None = None,
+        probability: Matrix | None = None,
+        initial: Matrix | None = None,
+        observed: Record | Variable | None = None,
         steps: int | None = None,
-        dims: Any = None,
-        **kwargs: Any,
+        dims: Dims = None,
+        equations: str | None = None,
+        **kwargs: object,
     ) -> Variable:
         given = {"mu": mu, "sigma": sigma, "rate": rate, "probability": probability}
         rv = _build(transition, initial, given, observed, steps)
-        rv = register_record(rv, name, observed is not None, dims, **kwargs)
-        rv.tag.equations = equations(name, rv.owner.op.emission, initial is None)
-        return rv
+        return register_record(rv, name, observed is not None, dims, equations, **kwargs)
 
     @classmethod
     def dist(
         cls,
-        transition: Any,
+        transition: Matrix,
         *,
         steps: int,
-        mu: Any = None,
-        sigma: Any = None,
-        rate: Any = None,
-        probability: Any = None,
-        initial: Any = None,
+        mu: Matrix | None = None,
+        sigma: Matrix | None = None,
+        rate: Matrix | None = None,
+        probability: Matrix | None = None,
+        initial: Matrix | None = None,
     ) -> Variable:
         """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``."""
         given = {"mu": mu, "sigma": sigma, "rate": rate, "probability": probability}
         return _build(transition, initial, given, None, steps)
 
 
-def equations(name: str, emission: Emission, stationary: bool) -> str:
+def chain_equations(name: str, emission: Emission, stationary: bool) -> str:
     """Return the model as ``bs.describe`` shows it."""
     first = "the stationary distribution" if stationary else "Categorical(initial)"
     return (
@@ -161,14 +179,14 @@ def equations(name: str, emission: Emission, stationary: bool) -> str:
     )
 
 
-def _known(value: Any) -> Any:
+def _known(value: Array | Variable) -> Array | None:
     """Return the numbers of an array or of ``pm.Data``, or None."""
     if isinstance(value, SharedVariable):
         return value.get_value()
     return None if is_symbolic(value) else value
 
 
-def _read(value: Any, argument: str, n: int | None = None) -> Any:
+def _read(value: Matrix, argument: str, n: int | None = None) -> Array | Variable:
     """Check a parameter's shape for n states, and its range if it is known."""
     value = read_matrix(value, argument)
     shape, numbers = shape_of(value, argument), _known(value)
@@ -185,13 +203,17 @@ def _read(value: Any, argument: str, n: int | None = None) -> Any:
         need = "be positive" if argument == "sigma" else "not be negative"
         raise ValueError(f"{argument} must {need}, but holds {np.min(numbers):g}")
     if argument not in ("sigma", "rate") and np.any(abs(numbers.sum(-1) - 1) > SUM_TOLERANCE):
-        rows = "each row of " * (len(shape) == 2)
+        rows = "each row of " if len(shape) == 2 else ""
         raise ValueError(f"{rows}{argument} must sum to 1, not {numbers.sum(-1)}")
     return value
 
 
 def _build(
-    transition: Any, initial: Any, given: dict[str, Any], observed: Any, steps: Any
+    transition: Matrix,
+    initial: Matrix | None,
+    given: dict[str, Matrix | None],
+    observed: Record | Variable | None,
+    steps: int | None,
 ) -> Variable:
     names = tuple(name for name, value in given.items() if value is not None)
     emission = next((x for x in EMISSIONS.values() if x.names == names), None)

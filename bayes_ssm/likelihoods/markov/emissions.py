@@ -1,7 +1,7 @@
 """What a hidden Markov model can emit. ``theta`` is the kernels' array (parameter, state)."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,7 +19,7 @@ class Emission:
     names: ClassVar[tuple[str, ...]]
     equation: ClassVar[str]
 
-    def theta(self, parameters: Sequence[Variable], n: Any) -> Variable:
+    def theta(self, parameters: Sequence[Variable], n: int) -> Variable:
         """Stack the parameters. A number serves all ``n`` states."""
         return pt.stack([x if x.ndim else pt.full((n,), x) for x in parameters])
 
@@ -90,7 +90,7 @@ class _Categorical(Emission):
     kind, names = emissions.CATEGORICAL, ("probability",)
     equation = "Categorical(probability[s[t]])"
 
-    def theta(self, parameters: Sequence[Variable], n: Any) -> Variable:
+    def theta(self, parameters: Sequence[Variable], n: int) -> Variable:
         return parameters[0].T
 
     def split(self, theta: Array) -> list[Array]:
@@ -116,7 +116,7 @@ class _Categorical(Emission):
 EMISSIONS = {"gaussian": _Gaussian(), "poisson": _Poisson(), "categorical": _Categorical()}
 
 
-def read_emission(name: Any) -> Emission:
+def read_emission(name: str) -> Emission:
     """Return the family with this name."""
     if not isinstance(name, str) or name not in EMISSIONS:
         raise ValueError(f"emission must be one of {list(EMISSIONS)}, not {name!r}")

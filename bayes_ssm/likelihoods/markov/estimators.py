@@ -7,21 +7,20 @@ state. If parameters are tied, or their priors' ranges get in the way, it is num
 from collections.abc import Callable
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.traversal import ancestors
 from scipy.special import xlogy
 
+from bayes_ssm.core.estimation import Optimum
 from bayes_ssm.core.graph import observed_values
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.markov.chain import first_probabilities, stationary_pullback
 from bayes_ssm.kernels.markov.emissions import GAUSSIAN, log_emissions
 from bayes_ssm.kernels.markov.scaled import filter_chain, smooth_chain
-from bayes_ssm.likelihoods.gaussian.em import m_step
-from bayes_ssm.optimise.optimiser import Optimum, judge, natural_steps
+from bayes_ssm.optimise.optimiser import judge, m_step, natural_steps
 from bayes_ssm.optimise.squarem import accelerate
 
-from .distribution import HiddenMarkovRV
+from .renumbering import before_renumbering
 
 type Values = list[Array]  # the kernels' transition, initial and theta
 
@@ -30,11 +29,6 @@ _STEPS, _CYCLES, _TOLERANCE = 5000, 300, 1e-10
 _FLOOR = 1e-30
 # An sd this far below that of the data has collapsed on a single value.
 _COLLAPSE = 1e-10
-
-
-def is_hidden_markov(model: pm.Model) -> bool:
-    """Say whether the model observes a ``HiddenMarkov`` variable."""
-    return any(isinstance(rv.owner.op, HiddenMarkovRV) for rv in model.observed_RVs)
 
 
 def _chain_term(transition: Array, initial: Array, moves: Array, start: Array) -> float:
@@ -70,15 +64,12 @@ class BaumWelch:
 
     def __init__(self, parameters: Parameters) -> None:
         model = parameters.model
-        if len(model.observed_RVs) > 1:
-            raise ValueError('EM needs a model with one observed variable: use method="likelihood"')
         [record] = model.observed_RVs
         self.parameters, self.emission = parameters, record.owner.op.emission
         self.y = observed_values(model, record)[:, 0].copy()
         self.seen = ~np.isnan(self.y)
         self._values = parameters.function(record.owner.op.unpack(record.owner.inputs))
-        # A variable that only renumbers the states of another names it in its tag.
-        self.inputs = [getattr(x.tag, "renumbers", x) for x in record.owner.inputs[1:-1]]
+        self.inputs = [before_renumbering(x) for x in record.owner.inputs[1:-1]]
         self.free = [not set(model.free_RVs).isdisjoint(ancestors([x])) for x in self.inputs]
         sources = [x for x, free in zip(self.inputs, self.free, strict=True) if free]
         self.closed = (

@@ -1,23 +1,24 @@
 """The verbs for a hidden Markov model, all exact given a draw."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph import Variable
 
-from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core.fit import Fit
+from bayes_ssm.aliases import Posterior, RandomSeed
+from bayes_ssm.core.fit import Fit, Identified, Labelled
 from bayes_ssm.core.future import Future
-from bayes_ssm.core.graph import find_variable, posterior_of, remembered
+from bayes_ssm.core.graph import remembered
+from bayes_ssm.core.record import find_record
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.markov import logarithmic, scaled
 from bayes_ssm.kernels.markov.chain import first_probabilities, simulate_chain
 from bayes_ssm.kernels.markov.emissions import log_emissions
-from bayes_ssm.runtime.results import log
 
 from .distribution import INVALID_CHAIN, HiddenMarkovRV
+from .renumbering import before_renumbering
 
 # A state is empty if it is expected to hold fewer observations than this. It is reported if that
 # happens in this share of the draws, of which about so many are looked at.
@@ -27,15 +28,37 @@ _EMPTY, _OFTEN, _DRAWS = 0.5, 0.1, 200
 class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
     """The state's moments are those of its indicators, so their means are probabilities."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    has_discrete_states = True
+
+    def read(self) -> None:
         node = self.variable.owner
         self.emission = node.op.emission
-        self.outputs = remembered(self.variable, "outputs", lambda: node.op.unpack(node.inputs))
+        self.outputs = remembered(self.model, node, lambda: node.op.unpack(node.inputs))
         self.series = self.y[:, 0].copy()
         self.seen = ~np.isnan(self.series)
 
-    def run(self, kernel: Callable[..., Any], values: Sequence[Array], *more: Array) -> list[Array]:
+    @classmethod
+    def identified(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> Identified:
+        """The numbers of the states may switch, so look at a parameter after it is sorted."""
+        pairs = [
+            (before_renumbering(x), x) for x in record.owner.inputs if x in model.deterministics
+        ]
+        pairs = [(free, x) for free, x in pairs if free in model.free_RVs]
+        names = [x.name for _, x in pairs if x.name in posterior]
+        return Identified([free for free, _ in pairs], posterior[names])
+
+    @classmethod
+    def remarks(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> dict[str, str]:
+        step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS)
+        fit = cls(model, record, posterior.isel(draw=slice(None, None, step)), False)
+        return {"empty_states": fit.empty_states()}
+
+    def run(
+        self,
+        kernel: Callable[..., tuple[float, *tuple[Array, ...]]],
+        values: Sequence[Array],
+        *more: Array,
+    ) -> list[Array]:
         """Return a kernel's results for one draw, without the log-likelihood that leads them."""
         transition, initial, theta = values
         first, valid = first_probabilities(transition, initial)
@@ -63,7 +86,7 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
         [p] = self.collect(description, self.outputs, lambda x: self.run(kernel, x)[1:])
         sd = 1 - p  # in place from here on: new arrays of this size cost more than the arithmetic
         np.sqrt(np.abs(np.multiply(sd, p, out=sd), out=sd), out=sd)
-        variables: Any = {"state_mean": (dims, p), "state_sd": (dims, sd)}
+        variables: Labelled = {"state_mean": (dims, p), "state_sd": (dims, sd)}
         if covariances:
             cov = p[..., None] * (np.eye(p.shape[-1]) - p[..., None, :])
             variables["state_cov"] = (*dims, "state_aux"), cov
@@ -81,7 +104,7 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
         def work(values: list[Array]) -> tuple[Array, Array]:
             return self._mixed(self.run(scaled.smooth_chain, values)[1], values[2], noise=False)
 
-        variables: Any = {}
+        variables: Labelled = {}
         arrays = self.collect("Smoothing", self.outputs, work)
         for part, values in zip(("mean", "sd"), arrays, strict=True):
             variables[f"signal_{part}"] = ("time",), values
@@ -101,7 +124,7 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
         kernel = logarithmic.leave_one_out if leave_one_out else scaled.filter_chain
         [terms] = self.collect("Scoring each time", self.outputs, lambda x: self.run(kernel, x)[:1])
         terms[..., ~self.seen] = np.nan
-        return self.array(self.variable.name, ("time",), terms).assign_attrs(diffuse_states=0)
+        return self.label_terms(terms)
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         if future.given:
@@ -119,10 +142,8 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
 
         rng = np.random.default_rng(random_seed)
         ahead, *arrays = self.collect("Forecasting", self.outputs, work, rng=rng)
-        names = "y", "y_mean", "y_sd"
-        variables: Any = {name: (("time",), x) for name, x in zip(names, arrays, strict=True)}
-        variables["state_mean"] = ("time", "state"), ahead
-        return self.dataset(variables, time=future.time)
+        states = self.dataset({"state_mean": (("time", "state"), ahead)}, time=future.time)
+        return self.label_forecast(arrays, future.time).assign(states)
 
     def occupancy(self) -> Array:
         """Return the expected number of observations in each state, as (chain, draw, state)."""
@@ -132,44 +153,34 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
 
         return self.collect("Counting visits", self.outputs, work)[0]
 
+    def empty_states(self) -> str:
+        """Say which states often hold no observation, if any do."""
+        name = self.variable.name
+        try:
+            empty = self.occupancy().reshape(-1, len(self.labels.state)) < _EMPTY
+        except ValueError as error:  # such as draws left out by var_names: keep the fit
+            return f"{name} was not checked, since {error}"
+        # An empty state follows its prior, so its place in the order may change between draws.
+        if (share := empty.any(axis=1).mean()) < _OFTEN:
+            return ""
+        counts = empty.sum(axis=0)
+        states = ", ".join(map(str, np.flatnonzero(counts >= counts.max() / 2)))
+        how_often = f" in {share:.0%} of the draws" if len(empty) > 1 else ""
+        return (
+            f"{name} has next to no observations in state {states}{how_often}, so the data say "
+            "nothing of its parameters: try fewer states"
+        )
+
 
 def viterbi(
-    model: pm.Model, idata: Any, *, var_name: str | None = None, progressbar: bool = True
+    model: pm.Model, idata: Posterior, *, var_name: str | None = None, progressbar: bool = True
 ) -> xr.DataArray:
     """Return the most probable path of a hidden Markov model's states, for each draw.
 
     It holds the state's number over (chain, draw, time). Unlike the most probable state at each
     time, it never makes an impossible move.
     """
-    variable = find_variable(model, HiddenMarkovRV, var_name)
+    variable = find_record(model, var_name, HiddenMarkovRV, "discrete states to decode")
     fit = HiddenMarkovFit(model, variable, idata, progressbar)
     [paths] = fit.collect("Decoding", fit.outputs, lambda x: fit.run(logarithmic.best_path, x))
     return fit.array("states", ("time",), paths)
-
-
-def report_empty_states(model: pm.Model, idata: xr.DataTree, quiet: bool = False) -> None:
-    """Set ``attrs["empty_states"]`` of a hidden Markov model's fit, and log it if there are any."""
-    records = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, HiddenMarkovRV)]
-    if not records:
-        return
-    posterior, reports = posterior_of(idata), []
-    step = max(1, posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS)
-    for record in records:
-        fit = HiddenMarkovFit(model, record, posterior.isel(draw=slice(None, None, step)), False)
-        try:
-            empty = fit.occupancy().reshape(-1, len(fit.labels.state)) < _EMPTY
-        except ValueError as error:  # such as draws left out by var_names: keep the fit
-            reports.append(f"{record.name} was not checked, since {error}")
-            continue
-        # An empty state follows its prior, so its place in the order may change between draws.
-        if (share := empty.any(axis=1).mean()) >= _OFTEN:
-            counts = empty.sum(axis=0)
-            states = ", ".join(map(str, np.flatnonzero(counts >= counts.max() / 2)))
-            reports.append(
-                f"{record.name} has next to no observations in state {states}"
-                + f" in {share:.0%} of the draws" * (len(empty) > 1)
-                + ", so the data say nothing of its parameters: try fewer states"
-            )
-    idata.attrs["empty_states"] = report = "; ".join(reports)
-    if report and not quiet:
-        log.warning("Empty states: %s.", report)

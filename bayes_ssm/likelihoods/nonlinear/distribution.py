@@ -1,20 +1,24 @@
 """The distribution of a whole record whose states a particle filter integrates out."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.distributions.distribution import Distribution, _support_point
-from pymc.logprob.abstract import MeasurableOp, _logprob
+import xarray as xr
+from pymc.distributions.distribution import Distribution
+from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph import Variable
-from pytensor.graph.traversal import ancestors
 
-from bayes_ssm.core.labels import Labels, RecordRV, register_record
+from bayes_ssm.aliases import Dims, Matrix, Record
+from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.core.labels import Labels
+from bayes_ssm.core.record import register_record
 from bayes_ssm.intake import read_count, read_series
 from bayes_ssm.intake.matrices import is_symbolic, shape_of
 
+from .density import FilteredRV
+from .estimators import search
 from .filtering.compiled import read_parameters
 from .filtering.dynamics import Dynamics
 from .filtering.estimator import Estimator, ModelEstimator
@@ -22,42 +26,34 @@ from .filtering.model import METHODS, Model
 from .op import Filtering, FixedSeedLikelihood, SimulateRecord
 
 
-class NonlinearRV(RecordRV):
-    """Its inputs are the generator, the parameters in the order of their names, and the record."""
+class NonlinearRV(FilteredRV):
+    """A record that a particle filter simulates and scores."""
 
     name = "nonlinear"
     _print_name = ("Nonlinear", "\\operatorname{Nonlinear}")
-    filtering: Filtering
-
-    @staticmethod
-    def unpack(inputs: Any) -> list[Variable]:
-        """Return the parameters among a node's inputs."""
-        return list(inputs[1:-1])
 
     @classmethod
     def rv_op(
-        cls, filtering: Filtering, values: Any, record: Any, *, labels: Labels, rng: Any = None
+        cls, filtering: Filtering, values: Sequence[Variable], record: Variable, *, labels: Labels
     ) -> Variable:
-        inputs = [normalize_rng_param(rng), *values, record]
+        inputs = [normalize_rng_param(None), *values, record]
         inner = [variable.type() for variable in inputs]
         next_rng, seed = pt.random.integers(0, 2**62, rng=inner[0], return_next_rng=True)
         y = SimulateRecord(filtering)(inner[-1], seed, *cls.unpack(inner))
-        rv = cls.apply(inputs, inner, [next_rng, y], labels)
-        rv.owner.op.filtering = filtering
-        return rv
+        return cls(inner, [next_rng, y], labels=labels, filtering=filtering)(*inputs)
+
+    def estimate(self, record: Variable, request: Estimation) -> xr.DataTree:
+        with request.progress() as advance:
+            optimum = search(request.parameters, request.method, request.rng, advance)
+        return request.result(optimum)
 
 
 @_logprob.register(NonlinearRV)
-def _logp(op: NonlinearRV, values: Any, *inputs: Variable, **kwargs: Any) -> Variable:
+def _logp(op: NonlinearRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
     y = pt.as_tensor(values[0])
     if y.ndim != inputs[-1].ndim:
         raise ValueError(f"the value must have {inputs[-1].ndim} dimension(s), not {y.ndim}")
     return FixedSeedLikelihood(op.filtering)(y, *op.unpack(inputs))
-
-
-@_support_point.register(NonlinearRV)
-def _zeros(op: NonlinearRV, rv: Variable, *inputs: Variable) -> Variable:
-    return pt.zeros_like(inputs[-1])
 
 
 class Nonlinear(Distribution):
@@ -81,6 +77,8 @@ class Nonlinear(Distribution):
         The filter of a ``Model``, as in ``bs.particle.Filter``.
     steps, outputs : int, optional
         The shape, if nothing is observed.
+    equations : str, optional
+        The model in your own words, for ``bs.describe``.
 
     Notes
     -----
@@ -100,27 +98,25 @@ class Nonlinear(Distribution):
         cls,
         name: str,
         model: Model | Estimator,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Matrix] | None = None,
         *,
-        observed: Any = None,
+        observed: Record | Variable | None = None,
         particles: int = 500,
         method: str = "bootstrap",
         steps: int | None = None,
         outputs: int = 1,
-        dims: Any = None,
-        **kwargs: Any,
+        dims: Dims = None,
+        equations: str | None = None,
+        **kwargs: object,
     ) -> Variable:
         rv = _build(model, parameters, observed, particles, method, steps, outputs)
-        for source in ancestors(NonlinearRV.unpack(rv.owner.inputs)):
-            if source.owner and isinstance(source.owner.op, MeasurableOp):
-                source.tag.feeds_particles = True  # a step's competence sees only the variable
-        return register_record(rv, name, observed is not None, dims, **kwargs)
+        return register_record(rv, name, observed is not None, dims, equations, **kwargs)
 
     @classmethod
     def dist(
         cls,
         model: Model | Estimator,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, Matrix] | None = None,
         *,
         steps: int,
         outputs: int = 1,
@@ -131,7 +127,9 @@ class Nonlinear(Distribution):
         return _build(model, parameters, None, particles, method, steps, outputs)
 
 
-def _estimator(model: Any, parameters: Mapping[str, Any], method: str) -> Estimator:
+def _estimator(
+    model: Model | Estimator, parameters: Mapping[str, Matrix], method: str
+) -> Estimator:
     if method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, not {method!r}")
     if isinstance(model, Model):
@@ -154,7 +152,13 @@ def _estimator(model: Any, parameters: Mapping[str, Any], method: str) -> Estima
 
 
 def _build(
-    model: Any, given: Any, observed: Any, particles: int, method: str, steps: Any, outputs: int
+    model: Model | Estimator,
+    given: Mapping[str, Matrix] | None,
+    observed: Record | Variable | None,
+    particles: int,
+    method: str,
+    steps: int | None,
+    outputs: int,
 ) -> Variable:
     if not isinstance(given := {} if given is None else given, Mapping):
         raise TypeError(f"parameters must be a dict by name, not {type(given).__name__}")

@@ -5,22 +5,16 @@ from collections.abc import Callable
 import numpy as np
 import pymc as pm
 
+from bayes_ssm.core.estimation import Optimum
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.optimise.optimiser import Optimum
+from bayes_ssm.runtime.results import WITHIN_NOISE
 
-from .distribution import NonlinearRV
+from .density import NoisyDensity
 from .proposal import prior_widths
-from .step import NoisyDensity
 
-WITHIN_NOISE = "within Monte Carlo noise"
 _GENERATIONS, _LEARNING_RATE = 80, 0.4
 _MOST_NOISE, _NEGLIGIBLE = 3.0, 0.02  # in units of log-likelihood
-
-
-def is_noisy(model: pm.Model) -> bool:
-    """Say whether the model's likelihood is a particle estimate."""
-    return any(isinstance(rv.owner.op, NonlinearRV) for rv in model.observed_RVs)
 
 
 def search(

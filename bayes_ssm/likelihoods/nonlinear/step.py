@@ -1,59 +1,31 @@
 """Particle marginal Metropolis-Hastings (Andrieu et al. 2010) as a PyMC step method."""
 
 from collections.abc import Sequence
-from itertools import islice
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from bayes_ssm.core.graph import observed_values
+from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.core.steps import OwnStep, Point
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import log
 
-from .distribution import NonlinearRV
+from .density import FilteredRV, NoisyDensity
 from .proposal import Proposal, prior_widths
 
-type Point = dict[str, Any]
-
-_MEASURE_EVERY, _REPLICATES = 100, 12
+_MEASURE_EVERY = 100
 _MOST_NOISE = 3.0
 
 
-class NoisyDensity:
-    """A model's log-density in two parts: the exact factors, and the particle estimates."""
-
-    def __init__(self, model: pm.Model) -> None:
-        records = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, NonlinearRV)]
-        if not records:
-            raise ValueError("model has no observed bs.Nonlinear variable")
-        self.others = [x for x in (*model.basic_RVs, *model.potentials) if x not in records]
-        self.parameters = [x for rv in records for x in NonlinearRV.unpack(rv.owner.inputs)]
-        self._records = [(rv.owner.op.filtering, observed_values(model, rv)) for rv in records]
-
-    def estimate(self, values: Sequence[Array], rng: np.random.Generator) -> float:
-        """Return a new estimate of the log-likelihood, for these values of ``parameters``."""
-        rest = iter(values)
-        return sum(
-            filtering.estimate(list(islice(rest, len(filtering.names))), y, rng)
-            for filtering, y in self._records
-        )
-
-    def noise(self, values: Sequence[Array], rng: np.random.Generator) -> float:
-        """Return the sd of that estimate."""
-        found = np.array([self.estimate(values, rng) for _ in range(_REPLICATES)])
-        return float(found.std(ddof=1)) if np.isfinite(found).all() else np.inf
-
-
-class ParticleStep(BlockedStep):
+class ParticleStep(OwnStep):
     """A random walk over the parameters of a ``bs.Nonlinear``, judged by a particle filter.
 
     ``pm.sample`` assigns it by itself. The estimate at the current point is kept until a proposal
@@ -71,6 +43,7 @@ class ParticleStep(BlockedStep):
 
     name = "particle"
     default_tune_steps = 1500
+    default_draws = 4000  # a random walk needs more than NUTS to pass the same checks
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "accepted": (bool, []),
         "acceptance_rate": (np.float64, []),
@@ -78,9 +51,10 @@ class ParticleStep(BlockedStep):
         "log_likelihood_estimate": (np.float64, []),
         "log_likelihood_sd": (np.float64, []),
     }
-    _state_class = StepMethodState
 
-    def __new__(cls, vars: Sequence[TensorVariable] | None = None, **options: Any) -> Any:
+    def __new__(
+        cls, vars: Sequence[TensorVariable] | None = None, **options: object
+    ) -> "ParticleStep":
         options["model"] = model = pm.modelcontext(options.get("model"))
         return super().__new__(cls, vars or model.value_vars, **options | {"blocked": True})
 
@@ -89,7 +63,7 @@ class ParticleStep(BlockedStep):
         vars: Sequence[TensorVariable] | None = None,
         *,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: RandomSeed = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
     ) -> None:
@@ -115,7 +89,7 @@ class ParticleStep(BlockedStep):
         point = model.initial_point() if initial_point is None else initial_point
         density.estimate(self._evaluate(point)[1], np.random.default_rng(0))
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         super().setup_chain(rng, tune, draws)
         self._tune, self._iteration = tune, 0
         self._position, self._estimate, self._noise = np.empty(0), -np.inf, np.nan
@@ -164,10 +138,12 @@ class ParticleStep(BlockedStep):
         found = accepted, acceptance, self._proposal.scale, self._estimate, self._noise
         return point, [dict(zip(self.stats_dtypes_shapes, found, strict=True))]
 
-    @staticmethod
-    def competence(var: TensorVariable, has_grad: bool) -> Competence:
-        feeds = getattr(var.tag, "feeds_particles", False)
-        return Competence.IDEAL if feeds else Competence.INCOMPATIBLE
+    @classmethod
+    def claims(cls, model: pm.Model, variable: TensorVariable) -> bool:
+        records = (rv for rv in model.basic_RVs if isinstance(rv.owner.op, FilteredRV))
+        return variable in ancestors(
+            [x for rv in records for x in FilteredRV.unpack(rv.owner.inputs)]
+        )
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:

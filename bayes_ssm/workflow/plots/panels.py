@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_ssm.core import graph
+from bayes_ssm.core.draws import posterior_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.canvas import (
     fill_bands,
@@ -21,7 +21,7 @@ _MOST_DRAWS = 400
 
 def thinned(idata: Any) -> xr.Dataset:
     """Return a few hundred of the draws at most, evenly spaced in every chain."""
-    posterior = graph.posterior_of(idata)
+    posterior = posterior_of(idata)
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_DRAWS)
     return posterior.isel(draw=slice(None, None, step))
 

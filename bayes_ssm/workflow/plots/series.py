@@ -12,15 +12,12 @@ import pymc as pm
 from scipy.special import ndtri
 
 from bayes_ssm.aliases import RandomSeed
-from bayes_ssm.core import graph
+from bayes_ssm.core.draws import posterior_of
 from bayes_ssm.core.fit import Fit
-from bayes_ssm.core.labels import Labels, RecordRV
+from bayes_ssm.core.labels import Labels
+from bayes_ssm.core.record import find_record, one_series
 from bayes_ssm.intake import read_count
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.likelihoods.exponential.fit import ExponentialFamilyFit
-from bayes_ssm.likelihoods.gaussian.batch_distribution import BatchRV
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussianRV
-from bayes_ssm.likelihoods.markov.distribution import HiddenMarkovRV
 from bayes_ssm.runtime.canvas import (
     Probabilities,
     as_text,
@@ -39,7 +36,7 @@ _AUXILIARY = re.compile(r"_lag_\d+$|_aux(_\d+)?$")
 
 
 def _record(model: pm.Model, var_name: str | None) -> tuple[Labels, dict[Any, Array]]:
-    labels, y = graph.one_record(model, var_name)
+    labels, y = one_series(model, var_name)
     return labels, dict(zip(labels.output, y.T, strict=True))
 
 
@@ -88,7 +85,7 @@ def plot_states(
     verb = verbs.smooth_states if kind == "smoothed" else verbs.filter_states
     result = verb(model, panels.thinned(idata), var_name=var_name)
     axes = panels.stacked_axes(ax, len(chosen))
-    discrete = isinstance(graph.find_variable(model, RecordRV, var_name).owner.op, HiddenMarkovRV)
+    discrete = Fit.kind_of(find_record(model, var_name)).has_discrete_states
     for axis, state in zip(axes, chosen, strict=True):
         if discrete:
             draws = panels.by_draw(result["state_mean"].sel(state=state))
@@ -126,27 +123,24 @@ def plot_components(
     rows, columns = 1 + len(chosen), len(outputs)
     size = 4 + 5 * columns, 1.8 + 1.7 * rows
     axes = read_axes(ax, rows * columns, nrows=rows, ncols=columns, sharex=True, figsize=size)
-    first, link = 0, ""
-    if isinstance(fit, ExponentialFamilyFit):
-        counts.draw_responses(axes[:columns], fit, outputs, levels)
-        first, link = 1, f"\n({fit.family.link} scale)"
+    response = fit.response(panels.probabilities(levels))
+    scale = "" if response is None else f"\n({response.link} scale)"
     for column, name in zip(axes.reshape(rows, columns).T, outputs, strict=True):
-        for axis, part in zip(column[first:], [None, *chosen][first:], strict=True):
-            variable = "signal" if part is None else "component"
-            quantiles = panels.normal_quantiles(
-                result, variable, levels, component=part, output=name
-            )
-            panels.draw_bands(axis, labels.time, quantiles, levels, variable.capitalize())
-            axis.set_ylabel(as_text(name if part is None else part) + link)
-        if _is_gaussian(model, var_name):  # otherwise the signal is on another scale
+        if response is None:
+            quantiles = panels.normal_quantiles(result, "signal", levels, output=name)
+            panels.draw_bands(column[0], labels.time, quantiles, levels, "Signal")
             panels.draw_data(column[0], labels.time, data[name])
+            column[0].set_ylabel(as_text(name))
+        else:
+            counts.draw_response(column[0], labels, response, name, levels)
+        for axis, part in zip(column[1:], chosen, strict=True):
+            quantiles = panels.normal_quantiles(
+                result, "component", levels, component=part, output=name
+            )
+            panels.draw_bands(axis, labels.time, quantiles, levels, "Component")
+            axis.set_ylabel(as_text(part) + scale)
         finish(column, labels.time)
     return axes
-
-
-def _is_gaussian(model: pm.Model, var_name: str | None) -> bool:
-    op = graph.find_variable(model, RecordRV, var_name).owner.op
-    return isinstance(op, LinearGaussianRV | BatchRV)
 
 
 def plot_forecast(
@@ -171,8 +165,9 @@ def plot_forecast(
     levels, (labels, data) = read_levels(prob), _record(model, var_name)
     outputs = panels.choose(output, labels.output, "output")
     shown = len(labels.time) if history is None else read_count(history, "history", 0)
-    past, gaussian = slice(max(0, len(labels.time) - shown), None), _is_gaussian(model, var_name)
-    draws = panels.thinned(idata) if gaussian else graph.posterior_of(idata)
+    past = slice(max(0, len(labels.time) - shown), None)
+    gaussian = Fit.kind_of(find_record(model, var_name)).has_normal_forecast
+    draws = panels.thinned(idata) if gaussian else posterior_of(idata)
     if not gaussian:  # the bands come from simulated paths, so a point estimate needs many
         count = draws.sizes["draw"]
         repeats = -(-1000 // (count * draws.sizes["chain"]))

@@ -160,7 +160,7 @@ def test_each_path_feeds_its_own_values_back():
             np.eye(2), past[:, None], np.zeros((2, 2)), 0,
             output_offset=-1, initial_mean=[3, -2], initial_cov=np.zeros((2, 2)),
         )  # fmt: skip
-        bs.ExponentialFamily("y", system, "bernoulli", observed=y).owner.op.feedback = feedback
+        bs.ExponentialFamily("y", system, "bernoulli", observed=y, feedback=feedback)
     ahead = bs.forecast(model, fixed(200), 2, random_seed=0)
     assert_allclose(ahead.y_mean[..., 0], 0.5)
     chances, means = special.expit([-3, 0]), ahead.y_mean[0, :, 1]
