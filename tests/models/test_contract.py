@@ -116,7 +116,7 @@ def check_every_verb(model, fit, row):
             with pytest.raises((TypeError, ValueError), match=f"a {family} variable has no"):
                 verb(model, fit, **options)
         elif verb is bs.control.poles and not row.is_constant:
-            with pytest.raises(ValueError, match="varies in time|do not share one system"):
+            with pytest.raises(ValueError, match=r"varies in time|do not share one system"):
                 verb(model, fit)
         else:
             result = verb(model, fit, **options)
