@@ -1,4 +1,10 @@
-"""Small dense matrices whose rows are padded with zeros to a whole number of lanes."""
+"""Small dense matrices whose rows are padded with zeros to a whole number of lanes.
+
+A lane is one of the ``LANES`` numbers that the processor handles at once. A padded matrix of shape
+(a, b) is an array of shape (a, width(b)) whose extra columns are zero, so a loop along a row has no
+remainder. A vector is a matrix of one row. Shapes are given without the padding, and every matrix
+here is padded unless its function says otherwise.
+"""
 
 import numpy as np
 
@@ -50,7 +56,10 @@ def copy_row(out: Array, i: int, source: Array, j: int) -> None:
 
 @inline
 def copy(out: Array, source: Array) -> None:
-    """Copy the top left corner that the two matrices share."""
+    """Copy the top left corner that the two arrays share.
+
+    The padding counts, so a larger ``source`` leaves its own entries in the padding of ``out``.
+    """
     for lane in range(0, min(out.shape[1], source.shape[1]), LANES):
         for i in range(min(len(out), len(source))):
             store(out, i, lane, load(source, i, lane))
@@ -74,7 +83,7 @@ def add_row(out: Array, i: int, scale: float, source: Array, j: int) -> None:
 
 @inline
 def add_outer(out: Array, left: Array, right: Array, less: Array) -> None:
-    """Add ``outer(left[0], right[0]) - less`` to ``out``."""
+    """Add ``outer(left[0], right[0]) - less`` to ``out`` (a, b), for rows (1, a) and (1, b)."""
     for lane in range(0, out.shape[1], LANES):
         row = load(right, 0, lane)
         for i in range(len(out)):
@@ -93,7 +102,7 @@ def dot_rows(left: Array, i: int, right: Array, j: int) -> float:
 
 @inner
 def add_product(out: Array, scale: float, left: Array, right: Array) -> None:
-    """Add ``scale * left @ right`` to ``out``. ``left`` need not be padded."""
+    """Add ``scale * left @ right`` to ``out`` (a, b). ``left`` (a, k) need not be padded."""
     for lane in range(0, out.shape[1], LANES):
         for i in range(out.shape[0]):
             total = spread(0.0)
@@ -104,7 +113,7 @@ def add_product(out: Array, scale: float, left: Array, right: Array) -> None:
 
 @inner
 def add_cross(out: Array, scale: float, left: Array, right: Array) -> None:
-    """Add ``scale * left @ right.T`` to ``out``."""
+    """Add ``scale * left @ right.T`` to ``out``, for ``left`` (a, k) and ``right`` (b, k)."""
     for i in range(left.shape[0]):
         for j in range(right.shape[0]):
             out[i, j] += scale * dot_rows(left, i, right, j)
@@ -112,9 +121,12 @@ def add_cross(out: Array, scale: float, left: Array, right: Array) -> None:
 
 @inner
 def factor_covariance(root: Array, cov: Array) -> bool:
-    """Find ``root @ root.T = cov`` by pivoted Cholesky; say whether ``cov`` is semidefinite.
+    """Overwrite ``root`` (n, n) so that ``root @ root.T = cov``; say if ``cov`` is semidefinite.
 
-    Pivots are chosen, and judged, on the scale of correlations, so units do not matter.
+    This is the Cholesky factorisation with pivoting (Higham 1990) of the symmetric part of ``cov``,
+    which need not be padded. The rows keep their order, so ``root`` is not triangular, and its
+    columns beyond the rank are zero. Pivots are chosen, and judged, on the scale of correlations,
+    so units do not matter.
     """
     size = root.shape[0]
     clear(root)
@@ -146,7 +158,10 @@ def factor_covariance(root: Array, cov: Array) -> bool:
 
 @inner
 def is_covariance(cov: Array, root: Array) -> bool:
-    """Say whether a matrix is positive semidefinite. ``root`` is scratch of its size."""
+    """Say whether ``cov`` (n, n), padded or not, is positive semidefinite. ``root`` is scratch.
+
+    A diagonal matrix is judged without factorising it.
+    """
     for i in range(root.shape[0]):
         if not 0.0 <= cov[i, i] < np.inf:
             return False

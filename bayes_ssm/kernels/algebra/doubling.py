@@ -1,4 +1,7 @@
-"""Sums and limits over time, found by doubling the span: log N small products in place of N."""
+"""Sums and limits over time, found by doubling the span: log T small products in place of T.
+
+Φ is a ``transition`` and H a symmetric ``term``. All matrices are (n, n), and not padded.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +18,14 @@ _MOST_DOUBLINGS = 40
 
 
 class Gramian(NamedTuple):
-    """Φᵗ and M = Σ (Φˢ)ᵀ H Φˢ over s < t, for growing t. Each t is twice the last, or one more."""
+    """Φᵗ and the Gramian M = Σ (Φˢ)ᵀ H Φˢ over s < t, at each stage of a growing t.
+
+    The first stage has t = 1, and each later t is twice the last, or one more.
+
+    powers   (stage, n, n)  Φᵗ
+    sums     (stage, n, n)  M
+    doubled  (stage,)       whether this stage doubled t
+    """
 
     powers: Array
     sums: Array
@@ -24,7 +34,12 @@ class Gramian(NamedTuple):
 
 @routine
 def steady_covariance(A: Array, Q: Array, information: Array) -> tuple[Array, bool]:
-    """Solve P = A (P⁻¹ + information)⁻¹ Aᵀ + Q (Anderson 1978), and say whether that converged."""
+    """Return the Kalman filter's steady predicted covariance P, and whether it converged.
+
+    P solves the algebraic Riccati equation P = A (P⁻¹ + information)⁻¹ Aᵀ + Q, where
+    ``information`` is Cᵀ R⁻¹ C. Each pass of the doubling algorithm (Anderson 1978) doubles the
+    number of filter steps that P stands for.
+    """
     n = len(A)
     P, G = block(Q, 0, n, 0, n), block(information, 0, n, 0, n)
     for _ in range(_MOST_DOUBLINGS):
@@ -39,7 +54,10 @@ def steady_covariance(A: Array, Q: Array, information: Array) -> tuple[Array, bo
 
 @routine
 def endless_sum(transition: Array, term: Array) -> Array:
-    """Return Σ (Φᵗ)ᵀ term Φᵗ over all t."""
+    """Return X = Σ (Φᵗ)ᵀ H Φᵗ over all t ≥ 0, which solves the Lyapunov equation X = Φᵀ X Φ + H.
+
+    Φ must be stable: that is not checked.
+    """
     total, power, span = block(term, 0, len(term), 0, len(term)), flip(transition), 1
     while dot(power, power) >= _FADED and span < 1 << _MOST_DOUBLINGS:
         add(total, 1.0, sandwich(power, total), 0, 0)
@@ -49,7 +67,7 @@ def endless_sum(transition: Array, term: Array) -> Array:
 
 @routine
 def memory(transition: Array, most: int) -> int:
-    """Return a time by which Φᵗ has died away, or ``most`` if that comes first."""
+    """Return the first power of two, t, at which Φᵗ has died away, or ``most`` if that is less."""
     power, span = transition, 1
     while span < most and not dot(power, power) < _FADED:
         power, span = product(power, power), 2 * span
@@ -58,7 +76,7 @@ def memory(transition: Array, most: int) -> int:
 
 @routine
 def gramian(transition: Array, term: Array, steps: int) -> Gramian:
-    """Build up the sum over this many steps, by the binary digits of their number."""
+    """Build up M to t = ``steps``, by the binary digits of that number. M is ``sums[-1]``."""
     count, left, n = 1, steps, len(term)
     while left > 1:
         count, left = count + 1, left - 1 if left % 2 else left // 2
@@ -79,7 +97,10 @@ def gramian(transition: Array, term: Array, steps: int) -> Gramian:
 
 @routine
 def pull_gramian(built: Gramian, weight: Array) -> tuple[Array, Array]:
-    """Return the slopes of trace(weight M) for Φ and for H."""
+    """Return the derivatives of trace(weight M) by Φ and by H, for a symmetric ``weight``.
+
+    It goes back through the stages of `gramian`. ``for_x`` is the derivative by x.
+    """
     powers, sums = built.powers, built.sums
     for_powers, for_sums = np.zeros(powers.shape), np.zeros(sums.shape)
     add(for_sums[-1], 1.0, weight, 0, 0)

@@ -1,4 +1,8 @@
-"""Triangular square roots of sums of outer products, by Householder reflections."""
+"""Triangular square roots of sums of outer products, by Householder (1958) reflections.
+
+A square-root filter keeps a factor of each covariance. To add covariances it sets their factors
+side by side, and reflects the result back to a triangle.
+"""
 
 import math
 
@@ -36,9 +40,10 @@ def _dot(matrix: Array, i: int, j: int) -> float:
 
 @inner
 def triangularise(matrix: Array) -> None:
-    """Overwrite a wide matrix X with [L 0]: L is lower triangular, L Lᵀ = X Xᵀ and diag L ≥ 0.
+    """Overwrite X (a, b), a ≤ b, with [L 0]: L is lower triangular, L Lᵀ = X Xᵀ and diag L ≥ 0.
 
-    This is the QR factorisation of Xᵀ, laid out so that every loop runs along a row.
+    This is the QR factorisation of Xᵀ, laid out so that every loop runs along a row. X need not be
+    padded.
     """
     rows = matrix.shape[0]
     for i in range(rows):
@@ -62,10 +67,11 @@ def triangularise(matrix: Array) -> None:
 
 @inline
 def gather(rows: Array, top: int, bottom: int, j: int, column: Array) -> None:
-    """Reflect ``rows[top:bottom]`` so that all of their column j is in the first.
+    """Reflect X = ``rows[top:bottom]`` in place, so that all of its column j is in its first row.
 
-    That entry is its length, and the others are left as rounding. A row is a whole number of
-    ``PAIR`` long, and ``column`` is scratch.
+    This is one step of a QR factorisation, and leaves Xᵀ X as it was. The first entry of column j
+    becomes the column's length, and the others are left as rounding. A row is a whole number of
+    ``PAIR`` long, and ``column`` is scratch of at least ``bottom`` entries.
     """
     square = 0.0
     for i in range(top, bottom):
@@ -94,7 +100,10 @@ def gather(rows: Array, top: int, bottom: int, j: int, column: Array) -> None:
 
 @inner
 def take_root(source: Array, root: Array, upper: bool) -> bool:
-    """Copy the triangular corner of `source` into `root`, and say if it was there already."""
+    """Copy the top left triangle of ``source`` into ``root`` (n, n); say if it was there already.
+
+    The triangle is the ``upper`` or else the lower one, and the rest of ``root`` becomes zero.
+    """
     settled = True
     for i in range(len(root)):
         for j in range(len(root)):

@@ -1,4 +1,4 @@
-"""Algebra on small, plain matrices. Each result is a new array, so formulas read as written.
+"""Algebra on small matrices with no padding. Results are new arrays, so formulas read as written.
 
 numba's own versions call BLAS, which at these sizes is slower, and take long to compile.
 """
@@ -41,7 +41,7 @@ def flip(matrix: Array) -> Array:
 
 @routine
 def sandwich(outer: Array, middle: Array) -> Array:
-    """Return ``outer @ middle @ outer.T``, for a symmetric ``middle``."""
+    """Return ``outer @ middle @ outer.T``, for ``outer`` (a, b) and a symmetric ``middle``."""
     half, out = product(outer, middle), np.empty((len(outer), len(outer)))
     for i in range(len(outer)):
         for j in range(i + 1):
@@ -89,7 +89,7 @@ def put(out: Array, matrix: Array, top: int, first: int) -> None:
 
 @inner
 def dot(left: Array, right: Array) -> float:
-    """Return the sum of the products of the entries."""
+    """Return Σ left[i, j] right[i, j], which is trace(leftᵀ right), over the shape of ``left``."""
     total = 0.0
     for i in range(left.shape[0]):
         for j in range(left.shape[1]):
@@ -99,7 +99,7 @@ def dot(left: Array, right: Array) -> float:
 
 @routine
 def invert_lower(lower: Array) -> Array:
-    """Return the inverse of a lower triangular matrix."""
+    """Return the inverse of a lower triangular matrix, by forward substitution."""
     out = np.zeros(lower.shape)
     for i in range(len(lower)):
         for j in range(i + 1):
@@ -112,7 +112,10 @@ def invert_lower(lower: Array) -> Array:
 
 @routine
 def cholesky(matrix: Array) -> Array:
-    """Return the lower Cholesky factor. It holds NaN if the matrix is not positive definite."""
+    """Return the lower triangular L with L Lᵀ = ``matrix``, of which it reads the lower triangle.
+
+    Nothing is raised if the matrix is not positive definite: L then has NaN or 0 on its diagonal.
+    """
     out = np.zeros(matrix.shape)
     for i in range(len(out)):
         for j in range(i + 1):
@@ -125,7 +128,7 @@ def cholesky(matrix: Array) -> Array:
 
 @routine
 def invert_shifted(matrix: Array) -> tuple[Array, float]:
-    """Return (I + matrix)⁻¹ and log |det (I + matrix)|, by elimination with row exchanges."""
+    """Return (I + matrix)⁻¹ and log |det (I + matrix)|, by Gauss-Jordan with row exchanges."""
     size = len(matrix)
     rows, out, log_determinant = identity(size), identity(size), 0.0
     add(rows, 1.0, matrix, 0, 0)

@@ -10,10 +10,23 @@ from bayes_ssm.kernels.compiling import kernel
 def update_rows(
     Phi: Array, y: Array, x: Array, S: Array, means: Array, variances: Array, covs: Array
 ) -> Array:
-    """Condition the mean x and the covariance P = S Sᵀ on each row in turn, in place.
+    """Update the posterior of the coefficients of y[t] = φ[t] · θ + e[t], one row after another.
 
-    Fills ``means``, ``variances`` and, unless it is empty, ``covs``. Returns each row's innovation
-    and its variance φᵀPφ + 1, both NaN where the row has a gap.
+    This is recursive least squares: the Kalman filter of a constant state θ ~ N(x, P), with the
+    noise's variance as the unit. It updates a factor of P = S Sᵀ (Potter and Stern 1963), so P
+    cannot lose its definiteness to rounding. With e = y - φ · x, g = Sᵀ φ and f = 1 + g · g,
+
+        x ← x + S g e / f,        S ← S - S g gᵀ / (f + √f)
+
+    Phi        (N, p)          the regressors φ; a row with NaN here or in ``y`` changes nothing
+    y          (N,)            the responses
+    x          (p,)            the prior mean, overwritten with the last posterior mean
+    S          (p, p)          a factor of the prior covariance, overwritten likewise
+    means      (N, p)          filled with x after each row
+    variances  (N, p)          filled with the diagonal of P after each row
+    covs       (N or 0, p, p)  filled with P after each row, unless it is empty
+
+    Return (N, 2): each row's innovation e and its variance f, both NaN where the row has a gap.
     """
     rows, p = Phi.shape
     innovations, g = np.empty((rows, 2)), np.empty(p)

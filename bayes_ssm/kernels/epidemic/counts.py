@@ -1,4 +1,7 @@
-"""Counts of an epidemic. Column j has the mean scale[j] times row rows[j] of the state."""
+"""Counts of an epidemic: Poisson or negative binomial, around the solution of its equations.
+
+Column j of the record has the mean scale[j] times row rows[j] of the state: see `solver`.
+"""
 
 import math
 
@@ -12,7 +15,7 @@ from .solver import LANES, solve
 
 @inner
 def _stirling(x: float) -> tuple[float, float]:
-    """Return what log Γ(x) has beyond Stirling's formula, and its derivative, for x ≥ 15."""
+    """Return log Γ(x) - (x - ½) log x + x - ½ log 2π and its derivative, by a series for x ≥ 15."""
     w = 1 / (x * x)
     return (
         (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / x,
@@ -22,7 +25,10 @@ def _stirling(x: float) -> tuple[float, float]:
 
 @inner
 def _count(y: float, mean: float, k: float) -> tuple[float, float, float]:
-    """Return log p(y) for the variance mean + k mean², and its derivatives by the mean and k."""
+    """Return log p(y) of one count, and its derivatives by the mean and by k.
+
+    The count is negative binomial with the variance mean + k mean², which is Poisson at k = 0.
+    """
     value = (y * math.log(mean) if y > 0 else 0.0) - math.lgamma(y + 1)
     by_mean = (y / mean if y > 0 else 0.0) - (1 + k * y) / (1 + k * mean)
     if k < 1e-100:
@@ -43,7 +49,19 @@ def _count(y: float, mean: float, k: float) -> tuple[float, float, float]:
 def log_density(
     theta: Array, scale: Array, k: Array, times: Array, rows: Indices, y: Array, wanted: int
 ) -> tuple[Array, Array, Array, Array]:
-    """Return log p(y), and its derivatives by theta, scale and the overdispersion k."""
+    """Return the log-likelihood of counts that are independent given the epidemic's path.
+
+    theta   (7,)    the rates and the first state, as in `solve`
+    scale   (p,)    for each column, the expected count if its share of the population were 1
+    k       (p,)    each column's overdispersion: the variance is mean + k mean²
+    times   (T,)    increasing, from 0 or later
+    rows    (p,)    the row of the state that each column counts, such as ``CASES``
+    y       (T, p)  the counts, with NaN in a gap
+    wanted          bit 0 asks for the derivative by ``theta``, which is otherwise left at zero
+
+    Return the value (1,), and its derivatives by ``theta``, ``scale`` and ``k``, in their shapes.
+    A parameter out of range, a failed solution or an impossible count gives -inf and zeros.
+    """
     path = solve(theta, times, LANES if wanted & 1 else 1)
     total, by_theta = np.zeros(1), np.zeros(len(theta))
     by_scale, by_k = np.zeros(len(rows)), np.zeros(len(rows))
@@ -66,7 +84,13 @@ def log_density(
 
 @kernel
 def expected_counts(theta: Array, scale: Array, times: Array, rows: Indices) -> tuple[Array]:
-    """Return the means (time, column)."""
+    """Return, in a tuple of one, the counts' means (T, p): NaN where the solution failed.
+
+    theta  (7,)  the rates and the first state, as in `solve`
+    scale  (p,)  for each column, the expected count if its share of the population were 1
+    times  (T,)  increasing, from 0 or later
+    rows   (p,)  the row of the state that each column counts
+    """
     path, out = solve(theta, times, 1), np.empty((len(times), len(rows)))
     for t in range(len(times)):
         for j in range(len(rows)):

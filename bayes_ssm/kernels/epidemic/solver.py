@@ -1,10 +1,15 @@
-"""The SIR and SEIR equations and their sensitivities, solved by Taylor series.
+"""The SIR and SEIR equations (Kermack and McKendrick 1927) and their sensitivities.
 
-``theta`` is (β, α, γ, S, E, I, R): the rates, and the first state as shares of the population.
-α = inf makes it SIR. The equations are quadratic, so the series follow from a recurrence. It
-conserves S + E + I + R, and each step bounds the error *relative to each compartment*, which keeps
-even a vanishing one positive. Lane 0 of an array is the value, and lane j + 1 its derivative by
-theta[j].
+    S' = -β S I,      E' = β S I - α E,      I' = α E - γ I,      R' = γ I
+
+``theta`` (7,) is (β, α, γ, S, E, I, R): the rates, and the state at time 0 as shares of the
+population. α = inf makes it SIR, where the infected go straight to I.
+
+The equations are quadratic, so their Taylor series follow from a recurrence. It conserves
+S + E + I + R, and each step bounds the error *relative to each compartment*, which keeps even a
+vanishing one positive. ``series`` (order + 1, row, lane) holds the coefficients, in powers of
+time / ``unit``, so ``series[0]`` is the present state. Lane 0 of an array is the value, and lane
+j + 1 its derivative by theta[j].
 """
 
 import math
@@ -25,7 +30,11 @@ _UNDERFLOW = 1e-200  # a smaller share is zero: its higher coefficients could no
 
 @inner
 def _begin(theta: Array, series: Array) -> float:
-    """Set the first state, and return the fastest time scale: NaN if theta is not valid."""
+    """Set the first state in a ``series`` of zeros, and return the time scale 1 / (β + α + γ).
+
+    An infinite α is left out of that sum. The result is NaN if theta is not valid: no entry may be
+    negative, only α may be infinite, and α and γ must be positive.
+    """
     for j in range(7):
         if not (theta[j] >= 0 and (theta[j] < np.inf or j == 1)):
             return np.nan
@@ -40,7 +49,11 @@ def _begin(theta: Array, series: Array) -> float:
 
 @inner
 def _expand(theta: Array, unit: float, series: Array) -> None:
-    """Fill series[k], the coefficient of (t / unit)^k, from the state in series[0]."""
+    """Fill series[k], the coefficient of (t / unit)^k, from the state in series[0].
+
+    For x' = f, x[k+1] = unit f[k] / (k + 1), and the product S I has the coefficients
+    Σ S[j] I[k-j]. The other lanes follow by the product rule.
+    """
     latent = theta[1] < np.inf
     for k in range(_ORDER):
         factor, contacts = unit / (k + 1), 0.0
@@ -68,7 +81,7 @@ def _expand(theta: Array, unit: float, series: Array) -> None:
 
 @inner
 def _reach(series: Array) -> float:
-    """Return the step, in units, at which the last two terms reach the tolerance."""
+    """Return the longest step, up to 4 units, whose last two terms are within the tolerance."""
     reach = 4.0
     for i in range(3):
         # A compartment that starts empty is measured against its first growth.
@@ -82,6 +95,7 @@ def _reach(series: Array) -> float:
 
 @inner
 def _advance(series: Array, step: float) -> None:
+    """Move the state ``series[0]`` on by ``step`` units, summing the series by Horner's rule."""
     for i in range(6):
         for lane in range(series.shape[2]):
             total = 0.0
@@ -97,7 +111,16 @@ def _advance(series: Array, step: float) -> None:
 
 @kernel
 def solve(theta: Array, times: Array, lanes: int) -> Array:
-    """Return the states (time, row, lane) at increasing times from 0, or NaN on failure."""
+    """Solve the equations by the Taylor series method, with steps of adaptive length.
+
+    theta  (7,)  (β, α, γ, S, E, I, R)
+    times  (T,)  increasing, from 0 or later
+    lanes        1 for the values alone, or ``LANES`` for their derivatives by ``theta`` too
+
+    Return (T, 6, lanes). Its rows are S, E, I and R, and then the shares that entered I and that
+    entered R since the previous time, or since time 0. It is NaN if theta is not valid, and at the
+    times that ``MOST_STEPS`` steps do not reach.
+    """
     series, out = np.zeros((_ORDER + 1, 6, lanes)), np.empty((len(times), 6, lanes))
     unit, now, steps = _begin(theta, series), 0.0, 0
     for t in range(len(times)):
@@ -122,6 +145,7 @@ def solve(theta: Array, times: Array, lanes: int) -> Array:
 
 @inner
 def _slope(series: Array, step: float) -> float:
+    """Return the derivative of I by time / unit, ``step`` units ahead."""
     total = 0.0
     for k in range(_ORDER, 0, -1):
         total = total * step + k * series[k, INFECTIVE, 0]
@@ -130,7 +154,11 @@ def _slope(series: Array, step: float) -> float:
 
 @inner
 def _ever_infected(theta: Array) -> float:
-    """Solve z = S (1 - exp(-R0 (z + E + I))). From z = S, Newton's method falls to the root."""
+    """Return the final size z + E + I, where z = S (1 - exp(-R0 (z + E + I))) and R0 = β / γ.
+
+    S, E and I are those at time 0, and z is the share that is infected later. From z = S, Newton's
+    method falls to the root.
+    """
     ratio, seed, z = theta[0] / theta[2], theta[4] + theta[5], theta[3]
     if seed == 0:
         return 0.0
@@ -145,7 +173,14 @@ def _ever_infected(theta: Array) -> float:
 
 @kernel
 def landmarks(theta: Array) -> tuple[Array]:
-    """Return the largest I from time 0 on, its time, and the share that is ever infected."""
+    """Find the peak of the epidemic and its final size.
+
+    theta  (7,)  (β, α, γ, S, E, I, R)
+
+    Return, in a tuple of one, an array (3,): the largest I from time 0 on, its time, and the share
+    that is infected at time 0 or later. A peak within a step is found by bisection on I'. All are
+    NaN if theta is not valid, and the first two if ``MOST_STEPS`` steps do not settle the peak.
+    """
     series, out = np.zeros((_ORDER + 1, 6, 1)), np.full(3, np.nan)
     unit, now, peak, when = _begin(theta, series), 0.0, theta[5], 0.0
     if not unit > 0:

@@ -20,7 +20,10 @@ def is_distribution(p: Array) -> bool:
 
 @inner
 def pick(weights: Array, uniform: float) -> int:
-    """Return an index with probability proportional to its weight; never one of weight zero."""
+    """Return an index with probability proportional to its weight; never one of weight zero.
+
+    It inverts the cumulative sum of ``weights`` (n,) at ``uniform``, a number in [0, 1).
+    """
     total, chosen = 0.0, 0
     for i in range(len(weights)):
         total += weights[i]
@@ -35,8 +38,9 @@ def pick(weights: Array, uniform: float) -> int:
 def _reduce(transition: Array) -> tuple[Array, Array, Array, float]:
     """Take out the states from the last on (Grassmann, Taksar and Heyman 1985).
 
-    Nothing is subtracted, so a chain that hardly ever moves loses no digits. Return the reduced
-    matrix, each state's chance of moving down, the stationary weights, and their sum.
+    This is Gaussian elimination on π = π transition. Nothing is subtracted, so a chain that hardly
+    ever moves loses no digits. Return the reduced matrix (n, n); each state's chance (n,) of moving
+    to a lower one, once the higher are out; the weights π / π[0] (n,); and their sum.
     """
     n = len(transition)
     A, down, x, total = transition.copy(), np.zeros(n), np.zeros(n), 1.0
@@ -57,9 +61,13 @@ def _reduce(transition: Array) -> tuple[Array, Array, Array, float]:
 
 @kernel
 def first_probabilities(transition: Array, initial: Array) -> tuple[Array, bool]:
-    """Return ``initial``, or if it is empty the stationary distribution, and whether all is valid.
+    """Return the distribution (n,) of the first state, and whether the chain is valid.
 
-    The stationary distribution is found if state 0 can be reached from every state.
+    transition  (n, n)     the chain
+    initial     (n or 0,)  the distribution, which is copied; or empty for the stationary one
+
+    The stationary distribution solves π = π transition, and is found if state 0 can be reached from
+    every state. The chain is valid if the result and each row of ``transition`` are distributions.
     """
     first = initial.copy()
     if len(initial) == 0:
@@ -74,7 +82,15 @@ def first_probabilities(transition: Array, initial: Array) -> tuple[Array, bool]
 
 @kernel
 def stationary_pullback(transition: Array, by_first: Array) -> Array:
-    """Turn a derivative by the stationary distribution into one by the transition matrix."""
+    """Turn a derivative by the stationary distribution into one by the transition matrix.
+
+    transition  (n, n)  the chain
+    by_first    (n,)    the derivative of some function by the stationary distribution
+
+    Return that function's derivative (n, n) by ``transition``, from the steps of `_reduce` in
+    reverse. These never use the diagonal, so it is zero there, and the result holds along changes
+    that keep each row's sum at 1.
+    """
     n = len(transition)
     A, down, x, total = _reduce(transition)
     by_A, by_x, mean = np.zeros((n, n)), np.zeros(n), 0.0
@@ -100,7 +116,14 @@ def stationary_pullback(transition: Array, by_first: Array) -> Array:
 
 @kernel
 def simulate_chain(transition: Array, initial: Array, uniforms: Array) -> tuple[Indices]:
-    """Return a state for each uniform number, or -1 throughout if the chain is not valid."""
+    """Draw a path of the chain.
+
+    transition  (n, n)     the chain
+    initial     (n or 0,)  the distribution of the first state, or empty for the stationary one
+    uniforms    (T,)       a uniform number in [0, 1) for each time
+
+    Return, in a tuple of one, the states (T,): -1 throughout if the chain is not valid.
+    """
     first, valid = first_probabilities(transition, initial)
     path = np.empty(len(uniforms), np.int64)
     for t in range(len(path)):

@@ -1,7 +1,10 @@
 """The densities of a hidden Markov model's observations, and their derivatives.
 
-``theta`` has a column for each state. Its rows are the mean and the sd, or the rate, or the
-probability of each category.
+``theta`` has a column for each of the n states. Its rows depend on the ``kind``:
+
+GAUSSIAN     (2, n)           the mean and the sd
+POISSON      (1, n)           the rate
+CATEGORICAL  (categories, n)  the probability of y = 0, 1, ...
 """
 
 import math
@@ -39,7 +42,15 @@ def is_valid(theta: Array, kind: int) -> bool:
 
 @kernel
 def log_emissions(theta: Array, y: Array, kind: int) -> Array:
-    """Return log p(y[t] | state) as (time, state): 0 at a gap, and -inf for invalid parameters."""
+    """Return the log emission densities log p(y[t] | s[t] = j), as (T, n).
+
+    theta  (rows, n)  each state's parameters
+    y      (T,)       the record, with NaN in a gap
+    kind              GAUSSIAN, POISSON or CATEGORICAL
+
+    A row is 0 in a gap, and -inf for a value that is not a possible count or category. All rows are
+    -inf if the parameters are not valid.
+    """
     rows, n = theta.shape
     out, logs, valid = np.empty((len(y), n)), np.empty((rows, n)), is_valid(theta, kind)
     for k in range(rows):
@@ -71,7 +82,10 @@ def log_emissions(theta: Array, y: Array, kind: int) -> Array:
 
 @inner
 def add_score(theta: Array, y: Array, kind: int, weights: Array, out: Array) -> None:
-    """Add the derivative by theta of Σ weights[t, j] log p(y[t] | j). y must have a density."""
+    """Add to ``out`` (rows, n) the derivative by theta of Σ weights[t, j] log p(y[t] | s[t] = j).
+
+    ``weights`` is (T, n). Gaps are skipped, and every other y[t] must have a density.
+    """
     for t in range(len(y)):
         for j in range(theta.shape[1]):
             weight = weights[t, j]

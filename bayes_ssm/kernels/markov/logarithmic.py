@@ -1,6 +1,7 @@
 """The hidden Markov recursions in logarithms, which nothing can underflow.
 
-``density`` is log p(y[t] | state), as (time, state).
+They cost an exponential for each pair of states at each time, so `scaled` turns to them only where
+it must. The symbols are those of this package's docstring.
 """
 
 import math
@@ -23,7 +24,7 @@ def logarithms(matrix: Array) -> Array:
 
 @inner
 def _log_dot(a: Array, b: Array) -> float:
-    """Return log Σ exp(a + b)."""
+    """Return log Σ exp(a + b) for two vectors, with the largest term taken out first."""
     top, total = -np.inf, 0.0
     for i in range(len(a)):
         top = max(top, a[i] + b[i])
@@ -37,7 +38,11 @@ def _log_dot(a: Array, b: Array) -> float:
 
 @routine
 def log_forward(transition: Array, first: Array, density: Array, terms: Array, out: Array) -> float:
-    """Return log p(y). Fill in log p(y[t] | earlier y), and log p(state | earlier y) as ``out``."""
+    """Run the forward recursion, and return log p(y).
+
+    Fill in ``terms`` (T,), and ``out`` (T, n) with the predictions log P(s[t] = j | earlier y).
+    At a time that has no density, stop and return -inf.
+    """
     n, total = len(first), 0.0
     into, filtered = np.empty((n, n)), np.empty(n)
     for j in range(n):
@@ -57,7 +62,11 @@ def log_forward(transition: Array, first: Array, density: Array, terms: Array, o
 
 @routine
 def log_backward(transition: Array, density: Array, terms: Array) -> Array:
-    """Return log p(later y | state at t) - log p(later y | y up to t)."""
+    """Run the backward recursion, given the ``terms`` of `log_forward`.
+
+    Return (T, n): log p(later y | s[t] = j) - log p(later y | y up to t). Added to the logarithm of
+    the filtered probability, it gives that of the smoothed one.
+    """
     steps, n = density.shape
     moves, out, ahead = logarithms(transition), np.zeros((steps, n)), np.empty(n)
     for t in range(steps - 1, 0, -1):
@@ -70,7 +79,18 @@ def log_backward(transition: Array, density: Array, terms: Array) -> Array:
 
 @kernel
 def leave_one_out(transition: Array, first: Array, density: Array) -> tuple[float, Array]:
-    """Return log p(y), and if that is finite log p(y[t] | all other y)."""
+    """Find the predictive density of each observation given all the others.
+
+    With the predictions of `log_forward` and the ratios of `log_backward`,
+
+        p(y[t] | all other y) = p(y[t] | earlier y) / Σ predicted[t, j] later[t, j] over j
+
+    transition  (n, n)  the chain
+    first       (n,)    the distribution of the first state
+    density     (T, n)  log p(y[t] | s[t] = j)
+
+    Return log p(y), and log p(y[t] | all other y) as (T,), which means nothing if log p(y) is -inf.
+    """
     terms, predicted = np.zeros(len(density)), np.empty(density.shape)
     total = log_forward(transition, first, density, terms, predicted)
     if total > -np.inf:
@@ -82,7 +102,17 @@ def leave_one_out(transition: Array, first: Array, density: Array) -> tuple[floa
 
 @kernel
 def best_path(transition: Array, first: Array, density: Array) -> tuple[float, Indices]:
-    """Return the largest log p(path, y) and its path (Viterbi 1967). Lower states win ties."""
+    """Find the most probable path of the states, by the algorithm of Viterbi (1967).
+
+    The best score of a path that ends in state j at time t is density[t, j] plus the largest, over
+    i, of the score of i at t - 1 and log transition[i, j]. Lower states win ties.
+
+    transition  (n, n)  the chain
+    first       (n,)    the distribution of the first state
+    density     (T, n)  log p(y[t] | s[t] = j), for at least one time
+
+    Return the largest log p(path, y), and its path (T,).
+    """
     steps, n = density.shape
     moves, came_from = logarithms(transition), np.zeros((steps, n), np.int32)
     score, before, path = np.empty(n), np.empty(n), np.zeros(steps, np.int64)

@@ -1,7 +1,7 @@
 """Filter, smooth and differentiate a hidden Markov model, by the scaled recursions of Rabiner 1989.
 
-``density`` is log p(y[t] | state), as (time, state), and is overwritten. Each kernel returns
-log p(y) first. If that is -inf, the other results mean nothing.
+The symbols are those of this package's docstring. Each kernel returns log p(y) first. If that is
+-inf, the other results mean nothing.
 
 Scaling lets a state's probability underflow. That is harmless if the next step refills it, so a
 chain with a move that is impossible, or nearly so, runs in logarithms instead.
@@ -25,6 +25,7 @@ _REFILL = 1e-100
 
 @inner
 def _can_scale(transition: Array, first: Array) -> bool:
+    """Say whether every first state and every move is likely enough for the scaled recursions."""
     least = 1.0
     for i in range(len(first)):
         least = min(least, first[i])
@@ -35,9 +36,11 @@ def _can_scale(transition: Array, first: Array) -> bool:
 
 @inner
 def _forward(transition: Array, first: Array, density: Array, terms: Array, out: Array) -> float:
-    """Filter into ``out``, and turn ``density`` into p(y[t] | state) / p(y[t] | earlier y).
+    """Run the scaled forward recursion, and return log p(y).
 
-    If ``terms`` is empty, one logarithm serves many steps.
+    Fill ``out`` (T, n) with P(s[t] = j | y up to t), and turn ``density`` into the ratio
+    p(y[t] | s[t] = j) / p(y[t] | earlier y). Fill ``terms`` (T,) too unless it is empty, in which
+    case one logarithm serves many steps.
     """
     n, total, product = len(first), 0.0, 1.0
     for t in range(len(density)):
@@ -75,7 +78,16 @@ def _forward(transition: Array, first: Array, density: Array, terms: Array, out:
 
 @kernel
 def filter_chain(transition: Array, first: Array, density: Array) -> tuple[float, Array, Array]:
-    """Return log p(y), each log p(y[t] | earlier y), and p(state | y up to t)."""
+    """Filter the states by the forward algorithm.
+
+        filtered[t, j] ∝ p(y[t] | s[t] = j) Σ filtered[t-1, i] transition[i, j] over i
+
+    transition  (n, n)  the chain
+    first       (n,)    the distribution of the first state
+    density     (T, n)  log p(y[t] | s[t] = j); may be overwritten
+
+    Return log p(y); each log p(y[t] | earlier y), as (T,); and P(s[t] = j | y up to t), as (T, n).
+    """
     terms, out = np.zeros(len(density)), np.empty(density.shape)
     if _can_scale(transition, first):
         return _forward(transition, first, density, terms, out), terms, out
@@ -88,7 +100,12 @@ def filter_chain(transition: Array, first: Array, density: Array) -> tuple[float
 
 @inner
 def _backward(transition: Array, ratio: Array, out: Array, moves: Array, later: Array) -> None:
-    """Turn the filtered probabilities ``out`` into smoothed ones, and count the moves."""
+    """Turn the filtered probabilities ``out`` (T, n) into smoothed ones, and count the moves.
+
+    ``ratio`` (T, n) is what `_forward` made of the densities, and is overwritten. The expected
+    moves are added to ``moves`` (n, n). ``later`` (n,) comes in as ones, and carries the scaled
+    backward variable p(later y | s[t] = j) / p(later y | y up to t).
+    """
     n = len(transition)
     for t in range(len(out) - 1, 0, -1):
         for j in range(n):
@@ -104,7 +121,15 @@ def _backward(transition: Array, ratio: Array, out: Array, moves: Array, later: 
 
 @kernel
 def smooth_chain(transition: Array, first: Array, density: Array) -> tuple[float, Array, Array]:
-    """Return log p(y), the expected number of moves from i to j, and p(state | y)."""
+    """Smooth the states by the forward-backward algorithm, which is the E step of Baum-Welch.
+
+    transition  (n, n)  the chain
+    first       (n,)    the distribution of the first state
+    density     (T, n)  log p(y[t] | s[t] = j); may be overwritten
+
+    Return log p(y); the expected number of moves from i to j given y, as (n, n); and
+    P(s[t] = j | y), as (T, n).
+    """
     steps, n = density.shape
     terms, moves, out = np.empty(steps), np.zeros((n, n)), np.empty((steps, n))
     if _can_scale(transition, first):
@@ -129,7 +154,18 @@ def smooth_chain(transition: Array, first: Array, density: Array) -> tuple[float
 def draw_path(
     transition: Array, first: Array, density: Array, uniforms: Array
 ) -> tuple[float, Indices]:
-    """Return log p(y) and a draw from p(path | y), sampled backwards."""
+    """Draw a path of the states given y, by forward filtering and backward sampling (Chib 1996).
+
+    The last state is drawn from its filtered distribution, and each earlier one with probabilities
+    proportional to filtered[t, i] transition[i, s[t+1]].
+
+    transition  (n, n)  the chain
+    first       (n,)    the distribution of the first state
+    density     (T, n)  log p(y[t] | s[t] = j); may be overwritten
+    uniforms    (T,)    a uniform number in [0, 1) for each time
+
+    Return log p(y) and the path (T,).
+    """
     steps, n = density.shape
     terms, out, weights = np.empty(steps), np.empty((steps, n)), np.empty(n)
     path, scaled = np.zeros(steps, np.int64), _can_scale(transition, first)
@@ -153,10 +189,20 @@ def draw_path(
 def log_density(
     transition: Array, initial: Array, theta: Array, y: Array, kind: int, wanted: int
 ) -> tuple[Array, Array, Array, Array]:
-    """Return log p(y), and its derivatives by the transition matrix, ``initial`` and theta.
+    """Return the log-likelihood of a hidden Markov model, and its gradient.
 
-    An empty ``initial`` asks for the stationary start. Each derivative is the posterior mean of
-    that of log p(path, y), so it holds along changes that keep sums at 1 and zeros at 0.
+    By Fisher's identity each derivative is the posterior mean of that of log p(path, y), which
+    `smooth_chain` gives. It holds along changes that keep sums at 1 and zeros at 0.
+
+    transition  (n, n)     the chain
+    initial     (n or 0,)  the distribution of the first state, or empty for the stationary one
+    theta       (rows, n)  each state's parameters: see `emissions`
+    y           (T,)       the record, with NaN in a gap
+    kind                   GAUSSIAN, POISSON or CATEGORICAL
+    wanted                 any bit asks for the first two derivatives, and bit 2 for the third too
+
+    Return the value (1,), and its derivatives by ``transition``, ``initial`` and ``theta``, in
+    their shapes. They are zero if they are not wanted, or if the value is -inf.
     """
     n, total = len(transition), np.zeros(1)
     by_transition, by_first, by_theta = np.zeros((n, n)), np.zeros(n), np.zeros(theta.shape)
