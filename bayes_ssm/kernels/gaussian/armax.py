@@ -1,9 +1,19 @@
 """The likelihood and its gradient for one output in innovation and observer form, with no gaps.
 
-There A is a shift but for its first column, C = (s, 0, ...), and the state's noise is K e[t]. Given
-the first state, the prediction is then z = (s f + s x[0]) / m(B): a scalar filter of the drive f,
-with m[i] = K[i] s - A[i, 0]. The first state enters through the impulse response h of 1 / m(B),
-and is integrated out as a regression. No covariance is propagated, so a step costs O(n).
+It is here for speed. The general filter updates an (n, n) covariance until that settles, which is
+slow when a root of the moving average is near the unit circle. Here no covariance is propagated, so
+a step costs O(n) for each input.
+
+In this form A is a shift but for its first column, C = (s, 0, ...), and the state's noise is
+K e[t], with K = S / R. Let r = y - D u - d, and let the drive be f = B u + c + K r. Given the first
+state, the prediction z of r is a scalar filter of the drive, with m[i] = K[i] s - A[i, 0]:
+
+    z[t] + Σ m[i] z[t-1-i] = s Σ f[t-1-i, i] + s x[0][t],        e[t] = r[t] - z[t]
+
+The sums are over i < n, all is zero before time 0, and x[0][t] is entry t of the first state, or
+zero from t = n on. So that state enters through the filter's impulse response h, and is integrated
+out as a regression, as Ljung and Box (1979) do for ARMA. In this module m (n,) is that polynomial,
+not the number of inputs.
 
 The derivatives are those along that form: for A's first column, and for S and R with Q = S Sᵀ / R.
 """
@@ -27,6 +37,7 @@ _ENDED, _LARGEST = 1e-18, 1e3
 
 @inner
 def _has_the_form(system: System, y: Array) -> bool:
+    """Say whether the system and the record are as `armax_log_density` needs them."""
     A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary = system
     n = len(mean)
     fits = max(len(A), len(B), len(C), len(D), len(Q), len(S), len(R), len(c), len(d)) == 1
@@ -45,7 +56,10 @@ def _has_the_form(system: System, y: Array) -> bool:
 
 @inline
 def _divide(x: Array, m: Array, first: int, last: int) -> None:
-    """Filter ``x[first:last]`` by 1 / m(B), in place. The entries before it are its past."""
+    """Filter ``x[first:last]`` in place: x[t] ← x[t] - Σ m[i] x[t-1-i].
+
+    That divides by the polynomial 1 + Σ m[i] lag^(i+1). The n entries before it are its past.
+    """
     for t in range(first, last):
         total = x[t]
         for i in range(len(m) - 1, -1, -1):  # the newest last, so that the rest need not wait
@@ -55,7 +69,7 @@ def _divide(x: Array, m: Array, first: int, last: int) -> None:
 
 @inline
 def _dot(left: Array, right: Array) -> float:
-    """Sum over the length of ``left``."""
+    """Return Σ left[t] right[t], over the length of ``left``."""
     lanes, whole = spread(0.0), len(left) // LANES * LANES
     for t in range(0, whole, LANES):
         lanes = multiply_add(load(left[None], 0, t), load(right[None], 0, t), lanes)
@@ -95,7 +109,10 @@ def _invert(M: Array) -> float:
 
 @inner
 def _impulse_response(h: Array, m: Array) -> int:
-    """Fill in h from entry n on, and return how many steps it lasts; 0 if it grows too large."""
+    """Fill in ``h`` (n + T,), which holds zeros, with the impulse response from entry n on.
+
+    Return how many steps it lasts, or 0 if it grows too large.
+    """
     n, quiet = len(m), 0
     h[n] = 1.0
     for t in range(n + 1, len(h)):
@@ -110,7 +127,16 @@ def _impulse_response(h: Array, m: Array) -> int:
 
 @routine
 def _density(out: Gradient, system: System, u: Array, y: Array, wanted: bool) -> float:
-    """Return the log-likelihood and add its derivatives to ``out``; NaN if it would lose digits."""
+    """Return the log-likelihood and, if ``wanted``, write its derivatives to ``out``.
+
+    Let H (T, n) have h delayed by i steps as its column i, and Λ = s² Cov x[0]. The errors e₀ at
+    x[0] = 0 are regressed on H: with M = (Hᵀ H + R Λ⁻¹)⁻¹, b = M Hᵀ e₀ and e = e₀ - H b,
+
+        -2 log p(y) = T log 2πR + eᵀ e / R + bᵀ Λ⁻¹ b + log det (Λ M⁻¹ / R)
+
+    b is ``first``. The derivatives come from running the filter backwards, and ``m_bar`` is that by
+    m, and so on. The result is NaN if h grows so large that it would lose digits.
+    """
     (steps, inputs), n = (len(y), u.shape[1]), len(system.mean)
     s, R, B, c = system.C[0, 0, 0], system.R[0, 0, 0], system.B[0], system.c[0]
     K, m, first = np.empty(n), np.empty(n), np.zeros(n)
@@ -216,7 +242,23 @@ def armax_log_density(
     stationary: Mask,
     wanted: int,
 ) -> tuple[Array, ...]:
-    """Return what ``kalman_log_density`` does, which takes over for any other system or record."""
+    """Return the Kalman log-likelihood and its gradient, quickly for an ARMAX model of one output.
+
+    The arguments and the results are those of `kalman_log_density`. The quick way needs:
+
+    A to d  constant
+    A       (1, n, n)  ones just above the diagonal, and else zeros outside its first column
+    C       (1, 1, n)  zero but for its first entry
+    Q       (1, n, n)  S Sᵀ / R, with R positive
+    mean    (n,)       zero, with no diffuse or stationary start
+    cov     (n, n)     diagonal and positive
+    y       (T, 1)     no gaps, and T > n
+    wanted             no derivative by C, ``mean``, ``cov``, ``u`` or ``y``
+
+    The derivatives by Q and by A's other columns are then left at zero, and those by S and R
+    include their effect through Q. So the gradient holds only along changes that keep the form.
+    `kalman_log_density` takes over in any other case, and where the quick way would lose digits.
+    """
     system = System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
     check_lengths(system, u, len(y))
     if not wanted & ~_SERVED and _has_the_form(system, y):

@@ -1,13 +1,14 @@
 """The backward pass, which is both the smoother and the reverse-mode derivative of the filter.
 
-r is the gradient of the log-likelihood with respect to the mean of z[t], and -N is its Hessian.
-From them (Durbin and Koopman 2012, chapter 4), with x̂ the smoothed state:
+r (n + p,) is the gradient of the log-likelihood with respect to the mean of z[t], and -N is its
+Hessian. From them (Durbin and Koopman 2012, chapter 4), with x̂ (n,) the smoothed state and V (n, n)
+its covariance:
 
     x̂ = mean + P Γᵀ r            ∂ log L / ∂Π = (r rᵀ - N) / 2
     V = P - P Γᵀ N Γ P           ∂ log L / ∂Γ = r x̂ᵀ - N Γ P
 
-Before the collapse all of these are conditional on δ. They are linear in it, so its uncertainty
-is carried as extra columns of r and x̂, one for each independent direction.
+Before the collapse all of these are conditional on δ. r and x̂ are linear in it, so its uncertainty
+is carried as extra columns of them, one for each independent direction.
 """
 
 from typing import NamedTuple
@@ -34,7 +35,7 @@ from .trace import Start, Trace
 
 
 class Score(NamedTuple):
-    """r, Γᵀ r and x̂, each as one row."""
+    """r (1, n + p), Γᵀ r (1, n) and x̂ (1, n). Before the collapse they are at the mean of δ."""
 
     joint: Array
     state: Array
@@ -42,20 +43,33 @@ class Score(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """N, Γᵀ N Γ and N Γ P, with δ integrated out of the first and the last."""
+    """N, Γᵀ N Γ and N Γ P, with δ integrated out of the first and the last; then scratch.
+
+    joint     (n + p, n + p)  N
+    state     (n, n)          Γᵀ N Γ
+    cross     (n + p, n)      N Γ P
+    left      (n, n + p)      Γᵀ N
+    right     (n + p, n)      N Γ
+    previous  (n, n)          Γᵀ N Γ of the step before, to tell a steady state by
+    row       (1, n + p)      one row of N
+    no_floor  (n,)            zeros, as the units for `is_steady`
+    """
 
     joint: Array
     state: Array
     cross: Array
-    left: Array  # Γᵀ N
-    right: Array  # N Γ
+    left: Array
+    right: Array
     previous: Array
     row: Array
     no_floor: Array
 
 
 class Columns(NamedTuple):
-    """How r, Γᵀ r and x̂ move with each direction of δ."""
+    """How r, Γᵀ r and x̂ move with each direction of δ: their derivatives by the ε of `Estimate`.
+
+    ``joint`` is (n + p, k), ``state`` and ``smoothed`` are (n, k), and ``row`` (1, k) is scratch.
+    """
 
     joint: Array
     state: Array
@@ -102,7 +116,12 @@ def new_backward(start: Start, trace: Trace) -> Backward:
 
 @inline
 def step_score(back: Backward, trace: Trace, t: int) -> None:
-    """Take r back to time ``t``."""
+    """Take r back to time ``t``, and Γᵀ r with it.
+
+    The first n entries of r are the Γᵀ r of time t + 1. Then, from the last cell to the first,
+    r[n + i] = innovation / F - gain · r, over the states and the later cells. It is zero for a cell
+    that the filter passed over.
+    """
     r, state_r, _ = back.score
     n, p, slot = trace.mean.shape[1], trace.precision.shape[1], trace.slot[t]
     for j in range(n):
@@ -125,7 +144,7 @@ def step_score(back: Backward, trace: Trace, t: int) -> None:
 
 @inline
 def smooth_mean(back: Backward, trace: Trace, t: int) -> None:
-    """Work out x̂ at time ``t``."""
+    """Work out x̂ = mean + P Γᵀ r at time ``t``, plus loading E[δ] before the collapse."""
     x, P = back.score.smoothed, trace.cov[trace.slot[t]]
     clear(x)
     add_product(x, 1.0, back.score.state, P)
@@ -148,6 +167,11 @@ def step_curvature(back: Backward, trace: Trace, t: int) -> bool:
 
 @inner
 def _pull_back(curvature: Curvature, transition: Sparse, gain: Array, precision: Array) -> bool:
+    """Take N and Γᵀ N Γ back one time, and return whether Γᵀ N Γ stayed the same.
+
+    N starts as the later Γᵀ N Γ, bordered by zeros. Then, from the last cell to the first,
+    N ← Lᵀ N L + e eᵀ / F, where e picks that cell out of z and L = I - gain eᵀ.
+    """
     # It gets no more than it needs: a call copies every field of its arguments.
     N, state_N, _, left, right, previous, row, no_floor = curvature
     n = len(state_N)
@@ -171,6 +195,10 @@ def _pull_back(curvature: Curvature, transition: Sparse, gain: Array, precision:
 
 @inner
 def _step_columns(back: Backward, trace: Trace, t: int) -> None:
+    """Take the columns of r back to time ``t``, as `step_score` does r, and integrate δ out of N.
+
+    That takes the columns' outer product away from N.
+    """
     r, state_r, _, row = back.columns
     n, slot = len(state_r), trace.slot[t]
     clear(r)
@@ -197,7 +225,7 @@ def smooth_columns(back: Backward, trace: Trace, t: int) -> None:
 
 @inline
 def cross_curvature(back: Backward, trace: Trace, t: int) -> None:
-    """Work out N Γ P at time ``t``."""
+    """Work out N Γ P at time ``t``. Before the collapse, δ is integrated out of it."""
     cross = back.curvature.cross
     clear(cross)
     add_product(cross, 1.0, back.curvature.right, trace.cov[trace.slot[t]])
@@ -208,7 +236,10 @@ def cross_curvature(back: Backward, trace: Trace, t: int) -> None:
 
 @inner
 def expand_mean(back: Backward, trace: Trace) -> None:
-    """At the collapse, update the mean of δ with the later data."""
+    """At the collapse, update the mean of δ with the later data: add spreadᵀ Gᵀ Γᵀ r to it.
+
+    G is ``trace.absorbed``. This is all that the smoothed means need of `expand`.
+    """
     shift = back.columns.row
     clear(shift)
     add_product(shift, 1.0, back.score.state, trace.absorbed)
@@ -220,8 +251,9 @@ def expand_mean(back: Backward, trace: Trace) -> None:
 def expand(back: Backward, trace: Trace) -> None:
     """At the collapse, update δ with the later data and make r and N conditional on it again.
 
-    With G the absorbed root, the later data leave a share I - Gᵀ N G = L Lᵀ of δ's covariance.
-    The columns of r become -N G L⁻ᵀ, and their outer product goes back into N.
+    Here r and N stand for Γᵀ r and Γᵀ N Γ, which belong to the state at the collapse. With G (n, k)
+    the absorbed root, the later data leave a share I - Gᵀ N G = L Lᵀ of δ's covariance. The columns
+    of r become -N G L⁻ᵀ, and their outer product goes back into N.
     """
     expand_mean(back, trace)
     G, N, r = trace.absorbed, back.curvature.state, back.columns.state

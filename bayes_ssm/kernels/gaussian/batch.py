@@ -1,7 +1,8 @@
-"""The likelihood and the simulator over many records.
+"""The likelihood and the simulator over many independent records.
 
-Every array of the system has a leading series axis, of length 1 where all share it. Record s takes
-up the times ``spans[s]`` of the padded arrays.
+The arrays A to ``cov``, ``u`` and ``y`` have a leading series axis, of length 1 where all share an
+array. All records lie on one axis of T times, and record s takes up the times from ``spans[s, 0]``
+to just before ``spans[s, 1]``. Each starts afresh from its first state.
 """
 
 import numpy as np
@@ -18,7 +19,7 @@ from .system import at
 
 @routine
 def _cut(array: Array, s: int, spans: Indices) -> Array:
-    """Return a series' own stretch of an array with a time axis."""
+    """Return record s's own times of ``array`` (series or 1, T or 1, ...), or its one row."""
     own = array[at(len(array), s)]
     if len(own) > 1 and len(own) < spans[s, 1]:
         raise ValueError("a matrix that varies in time does not have the length of the series")
@@ -27,6 +28,10 @@ def _cut(array: Array, s: int, spans: Indices) -> Array:
 
 @routine
 def _add(total: Array, part: Array, s: int, start: int) -> None:
+    """Add the derivative ``part`` of record s to ``total``, from row ``start`` of its series.
+
+    What the records or the times share gets the sum. An empty ``total`` is skipped.
+    """
     if len(total):
         own = total[at(len(total), s)]
         first = start * (own.size // len(own)) if len(own) > 1 else 0
@@ -55,7 +60,19 @@ def batch_log_density(
     spans: Indices,
     wanted: int,
 ) -> tuple[Array, ...]:
-    """Return the sum of ``kalman_log_density`` over the records, with its derivatives."""
+    """Return the sum of `kalman_log_density` over the records, and its gradient.
+
+    A to cov             the fields of `System`, each after a leading axis (series or 1)
+    diffuse, stationary  as in `System`, and shared by all the records
+    u       (series or 1, T, m)  the inputs
+    y       (series, T, p)       the records, with NaN in a gap
+    spans   (series, 2)          the start and the stop of each record
+    wanted                       bit i asks for the derivative by argument i, from A to y
+
+    Return the value (1,), and then the thirteen derivatives. Each has its argument's shape, or no
+    rows if it is not wanted. A record with no density makes the value -inf, and adds nothing to
+    them. One state and one output, with constant A and C, take the scalar recursion.
+    """
     if len(y) != len(spans):
         raise ValueError("the value does not have a row for each series")
     value, is_scalar = np.zeros(1), A[0].size == 1 and C[0].size == 1
@@ -107,7 +124,13 @@ def batch_simulate(
     spans: Indices,
     normals: Array,
 ) -> tuple[Array]:
-    """Return a draw of each record, with NaN around it. ``y`` only anchors the diffuse states."""
+    """Draw each record from its model, by `simulate`.
+
+    A to spans  as in `batch_log_density`; ``y`` gives the shape, and anchors the diffuse states
+    normals     (series, T + 1, n + p) standard normal numbers
+
+    Return, in a tuple of one, the outputs (series, T, p), with NaN outside each record's span.
+    """
     outputs = np.full(y.shape, np.nan)
     for s in range(len(spans)):
         start, stop = spans[s, 0], spans[s, 1]

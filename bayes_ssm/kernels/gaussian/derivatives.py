@@ -11,7 +11,7 @@ from .system import System, at
 
 
 class Gradient(NamedTuple):
-    """The derivative with respect to each array; an array that was not wanted is empty."""
+    """The derivative with respect to each array, in its shape; one not wanted has no rows."""
 
     A: Array
     B: Array
@@ -36,20 +36,19 @@ def zeros_if(wanted: int, like: Array) -> Array:
 
 @routine
 def new_gradient(system: System, u: Array, y: Array, wanted: int) -> Gradient:
-    """Allocate zeros for array i if bit i of ``wanted`` is set."""
-    A, B, C, D, Q, S, R, c, d, mean, cov = system[:11]
+    """Allocate zeros for field i of `Gradient` if bit i of ``wanted`` is set."""
     return Gradient(
-        zeros_if(wanted & 1 << 0, A),
-        zeros_if(wanted & 1 << 1, B),
-        zeros_if(wanted & 1 << 2, C),
-        zeros_if(wanted & 1 << 3, D),
-        zeros_if(wanted & 1 << 4, Q),
-        zeros_if(wanted & 1 << 5, S),
-        zeros_if(wanted & 1 << 6, R),
-        zeros_if(wanted & 1 << 7, c),
-        zeros_if(wanted & 1 << 8, d),
-        zeros_if(wanted & 1 << 9, mean),
-        zeros_if(wanted & 1 << 10, cov),
+        zeros_if(wanted & 1 << 0, system.A),
+        zeros_if(wanted & 1 << 1, system.B),
+        zeros_if(wanted & 1 << 2, system.C),
+        zeros_if(wanted & 1 << 3, system.D),
+        zeros_if(wanted & 1 << 4, system.Q),
+        zeros_if(wanted & 1 << 5, system.S),
+        zeros_if(wanted & 1 << 6, system.R),
+        zeros_if(wanted & 1 << 7, system.c),
+        zeros_if(wanted & 1 << 8, system.d),
+        zeros_if(wanted & 1 << 9, system.mean),
+        zeros_if(wanted & 1 << 10, system.cov),
         zeros_if(wanted & 1 << 11, u),
         zeros_if(wanted & 1 << 12, y),
     )
@@ -66,7 +65,11 @@ def add_drift(
     i: int,
     r: float,
 ) -> None:
-    """Pass ``r``, the derivative for entry ``i`` of B u + c or D u + d, on to its parts."""
+    """Pass ``r``, the derivative for entry ``i`` of B u + c or D u + d, on to its parts.
+
+    At time ``t``, add r u to row i of ``out_gain``, r to entry i of ``out_offset``, and r times row
+    i of ``gain`` to ``out_u``. An empty one is skipped.
+    """
     now = at(len(gain), t)
     if len(out_offset):
         out_offset[at(len(out_offset), t), i] += r

@@ -3,6 +3,9 @@
 The filter runs given δ, so each innovation is one row of a regression on δ. The rows are absorbed
 by rotations without square roots (Gentleman 1973), which needs no large number for a flat prior
 and keeps the digits that the normal equations would lose.
+
+The diffuse log-likelihood is the limit of log p(y) + (q / 2) log 2πκ as κ → ∞, where the flat
+entries of δ have the prior N(0, κI), and the data resolve q directions among them.
 """
 
 from typing import NamedTuple
@@ -20,7 +23,10 @@ _ROUNDING = 1e-11
 
 
 class Information(NamedTuple):
-    """Independent facts ``(I + upper) δ = target``, each with a precision; zero means flat."""
+    """Independent facts ``(I + upper) δ = target``, each with a precision; zero means flat.
+
+    ``upper`` (k, k) is strictly upper triangular, and ``target`` and ``precision`` are (k,).
+    """
 
     upper: Array
     target: Array
@@ -29,16 +35,21 @@ class Information(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """δ = mean + spreadᵀ ε + nullᵀ (anything), with ε standard normal and the shortest mean."""
+    """δ = mean + spreadᵀ ε + nullᵀ (anything), with ε standard normal and the shortest mean.
 
-    mean: Array  # one row
+    mean    (1, k)
+    spread  (k, k)  Cov δ = spreadᵀ spread, in the directions that the data resolve
+    null    (k, k)  its non-zero rows are orthogonal, and span the directions left open
+    """
+
+    mean: Array
     spread: Array
     null: Array
 
 
 @routine
 def new_information(prior_precision: Array) -> Information:
-    """Start from the prior on δ."""
+    """Start from the prior on δ: a mean of zero and these precisions (k,)."""
     k = len(prior_precision)
     information = Information(padded(k, k), padded(1, k)[0], padded(1, k)[0, :k], padded(2, k))
     reset(information, prior_precision)
@@ -47,7 +58,7 @@ def new_information(prior_precision: Array) -> Information:
 
 @inner
 def reset(information: Information, prior_precision: Array) -> None:
-    """Forget the data."""
+    """Forget the data, and go back to the prior."""
     clear(information.upper)
     for j in range(len(prior_precision)):
         information.target[j] = 0.0
@@ -56,7 +67,7 @@ def reset(information: Information, prior_precision: Array) -> None:
 
 @routine
 def new_estimate(k: int) -> Estimate:
-    """Allocate an estimate."""
+    """Allocate an estimate of a δ with ``k`` entries."""
     return Estimate(padded(1, k), padded(k, k), padded(k, k))
 
 
@@ -66,8 +77,11 @@ def absorb(
 ) -> tuple[float, float, float]:
     """Add the fact ``loading @ δ = innovation``, whose error has the precision ``weight``.
 
-    Return the log-density term, and the innovation and its precision with δ integrated out. That
-    precision is zero when the prediction was diffuse.
+    ``loading`` is (k,). So is ``reach``, its typical size, against which rounding is judged.
+
+    Return the log-density term, and the innovation and its precision with δ integrated out. If the
+    fact resolves a flat direction, on which its loading is x, the prediction was diffuse: the term
+    is then -log |x|, and the precision zero.
     """
     upper, target, precision, row = information
     k = len(precision)
@@ -104,10 +118,10 @@ def is_resolved(information: Information) -> bool:
 
 @inner
 def solve(estimate: Estimate, information: Information) -> float:
-    """Fill in the posterior of δ.
+    """Overwrite ``estimate`` with the posterior of δ, by back substitution.
 
     Return the term that, when some directions are unresolved, makes the log-likelihood the limit
-    under δ ~ N(0, κI), as in Durbin and Koopman (2012).
+    under δ ~ N(0, κI), as in Durbin and Koopman (2012). It is zero when all are resolved.
     """
     upper, target, precision, _ = information
     mean, spread, null = estimate

@@ -1,7 +1,7 @@
 """Draws of the states and outputs, from the model or given a record.
 
-The caller supplies standard normal numbers, (steps + 1, states + outputs) for each draw: the first
-row moves the first state, and row t + 1 moves z[t].
+The caller supplies standard normal numbers, (T + 1, n + p) for each draw: the first n of the first
+row move the first state, and row t + 1 moves z[t].
 """
 
 import numpy as np
@@ -31,7 +31,10 @@ from .trace import GAINS, STATES, Trace
 
 @routine
 def scale_normals(shocks: Array, normals: Array, system: System, cov: Array) -> None:
-    """Turn normals (draw, steps + 1, z) into shocks with the covariances ``cov`` and Π."""
+    """Fill ``shocks`` from ``normals``, both (draws, T + 1, n + p), by roots of the covariances.
+
+    The first n entries of row 0 get the covariance ``cov`` (n, n), and row t + 1 gets Π at time t.
+    """
     n, size = len(cov), normals.shape[2]
     first, noise, root = padded(n, n), padded(size, size), padded(size, size)
     factor_covariance(first, cov)
@@ -48,7 +51,11 @@ def scale_normals(shocks: Array, normals: Array, system: System, cov: Array) -> 
 
 @inner
 def smooth_means(out: Array, back: Backward, trace: Trace, system: System, steps: int) -> None:
-    """Write the smoothed means of the first times of a filtered record to ``out``."""
+    """Fill ``out`` (times, n) with E[x[t] | y] for the first times of a filtered record.
+
+    ``trace`` must hold the STATES of all its ``steps``. N is not needed, so no matrices are
+    multiplied.
+    """
     clear(back.score.state)
     copy(back.estimate.mean, trace.estimate.mean)
     for t in range(steps - 1, -1, -1):
@@ -67,11 +74,20 @@ def smooth_means(out: Array, back: Backward, trace: Trace, system: System, steps
 def draw_states(
     out: Array, system: System, u: Array, y: Array, normals: Array
 ) -> tuple[float, bool]:
-    """Fill ``out`` (draw, time, state) with draws given ``y``.
+    """Draw paths of the states given the record: a simulation smoother (Durbin and Koopman 2002).
 
-    Each is the smoothed mean of a system whose noises have been given random means. No path is
-    simulated open-loop, so an unstable A costs no digits. Return the log-likelihood, and whether
-    the data resolve the diffuse start; the directions left open stay at zero.
+    Each is the smoothed mean of a system whose first state and noises have been given random means,
+    drawn from their own distributions. The covariances are filtered once for all the draws. No path
+    is simulated open-loop, so an unstable A costs no digits.
+
+    out      (draws, T, n)          filled with the paths, unless the log-likelihood is -inf
+    system                          the model
+    u        (T, m)                 the inputs
+    y        (T, p)                 the record, with NaN in a gap
+    normals  (draws, T + 1, n + p)  standard normal numbers
+
+    Return the log-likelihood, and whether the data resolve the diffuse start. The directions left
+    open stay at zero.
     """
     value, start, trace = run_filter(system, u, y, STATES)
     if value == -np.inf:
@@ -90,7 +106,10 @@ def draw_states(
 
 @routine
 def _anchor(mean: Array, system: System, u: Array, y: Array) -> bool:
-    """Put the diffuse states at their estimate from the first observations."""
+    """Put the diffuse states of ``mean`` (1, n) at their estimate from the first observations.
+
+    That is their smoothed mean given the data before the collapse. Say whether ``y`` has a density.
+    """
     value, start, trace = run_filter(system, u, y, GAINS)
     steps = trace.collapse[0]
     if value == -np.inf:
@@ -123,9 +142,18 @@ def simulate(
     stationary: Mask,
     normals: Array,
 ) -> tuple[Array, Array]:
-    """Return one draw of the outputs and the states; NaN if the system has no distribution.
+    """Draw the outputs and the states from the model, by running its equations forwards.
 
-    ``y`` only anchors the diffuse states.
+    A to cov, diffuse, stationary  the model: the fields of `System`
+    u        (T, m)          the inputs
+    y        (T, p)          a record, used only if some states are diffuse
+    normals  (T + 1, n + p)  standard normal numbers
+
+    A flat prior cannot be drawn from, so the diffuse states start at their estimate from the first
+    observations of ``y``.
+
+    Return the outputs (T, p) and the states (T, n). Both are NaN if the system has no distribution,
+    or if ``y`` is used and has no density.
     """
     system = System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
     steps, n, p = len(normals) - 1, len(mean), C.shape[1]

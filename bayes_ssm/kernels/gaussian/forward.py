@@ -1,4 +1,14 @@
-"""The Kalman filter: the one pass behind the likelihood, the smoother and the state draws."""
+"""The Kalman filter: the one pass behind the likelihood, the smoother and the state draws.
+
+Each step predicts z[t] from the mean of x[t], and then corrects it by one observed cell at a time:
+
+    z = Γ mean + drift,      innovation = y[t, i] - z[n + i],      z ← z + gain · innovation
+
+The first n entries of z are then the next mean. The log-likelihood is the prediction error
+decomposition, -½ Σ (log 2πF + innovation² / F). The gain and F come from `riccati`, whose work is
+skipped once P stops changing, until the pattern of gaps does. Before the collapse this is the
+augmented filter of de Jong (1991): it also carries how the mean depends on δ, for `diffuse`.
+"""
 
 from typing import NamedTuple
 
@@ -45,9 +55,9 @@ class FilterState(NamedTuple):
     transition: Sparse
     riccati: Riccati
     information: Information
-    means: Array  # two rows: of x[t] and of z[t]
-    loading: Array  # of x[t] on δ
-    joint_loading: Array  # of z[t] on δ
+    means: Array  # (2, n + p): the means of x[t] and of z[t]
+    loading: Array  # (n, k): of x[t] on δ
+    joint_loading: Array  # (n + p, k): of z[t] on δ
 
 
 @routine
@@ -66,9 +76,9 @@ def new_filter(start: Start) -> FilterState:
 
 @routine
 def run_filter(system: System, u: Array, y: Array, detail: int) -> tuple[float, Start, Trace]:
-    """Return the log-likelihood, and the record that ``detail`` asks for.
+    """Filter ``y``. Return the log-likelihood, the start, and the trace that ``detail`` asks for.
 
-    The record is of no use if the log-likelihood is -inf.
+    ``detail`` is NOTHING, GAINS or STATES. The trace is of no use if the log-likelihood is -inf.
     """
     start = new_start(system, y)
     trace = new_trace(start, len(y), detail)
@@ -82,10 +92,11 @@ def run_filter(system: System, u: Array, y: Array, detail: int) -> tuple[float, 
 def filter_pass(
     work: FilterState, system: System, u: Array, y: Array, start: Start, trace: Trace, shocks: Array
 ) -> float:
-    """Filter the record into ``trace`` and return the log-likelihood.
+    """Filter the record into ``trace`` and return the log-likelihood, or -inf.
 
-    Given ``shocks``, repeat a pass with its covariances as they are, but with ``shocks[0]`` added
-    to the first mean and ``shocks[t + 1]`` to z[t].
+    ``shocks`` is empty for an ordinary pass. If it is (T + 1, n + p), repeat the pass that filled
+    ``trace``, with its covariances as they are, but with ``shocks[0, :n]`` added to the first mean
+    and ``shocks[t + 1]`` to z[t]. What is returned then is not a log-likelihood.
     """
     (steps, p), n = y.shape, len(start.cov)
     repeat = len(shocks) > 0
@@ -157,6 +168,7 @@ def filter_pass(
 
 @inner
 def _rewind(work: FilterState, start: Start, shocks: Array) -> None:
+    """Put the filter at time 0, with the first row of ``shocks``, if any, added to its mean."""
     for i in range(len(start.cov)):
         work.means[0, i] = start.mean[0, i] + (shocks[0, i] if len(shocks) else 0.0)
     copy(work.riccati.cov, start.cov)
@@ -176,7 +188,11 @@ def _is_exact(work: FilterState, observed: float, j: int) -> bool:
 
 @inner
 def _advance_loading(work: FilterState, start: Start, trace: Trace, t: int) -> float:
-    """Take the loadings on δ through step ``t``, learn about δ, and return the step's term."""
+    """Take the loadings on δ through step ``t``, learn about δ, and return the step's term.
+
+    Each column of the loading (n, k) is filtered as a mean would be, with no drift and with zeros
+    for data. The term is log p(y[t] | earlier y), with δ integrated out as in `absorb`.
+    """
     n, row = len(work.loading), at(len(trace.slot), t)
     slot, joint, seen = trace.slot[row], work.joint_loading, trace.innovation_loading[row]
     copy(trace.loading[at(len(trace.loading), t)], work.loading)
@@ -196,7 +212,11 @@ def _advance_loading(work: FilterState, start: Start, trace: Trace, t: int) -> f
 
 @inner
 def _collapse(work: FilterState, start: Start, trace: Trace) -> bool:
-    """Integrate δ out of the state, unless the plain filter would then lose digits."""
+    """Integrate δ out of the state, unless the filter would then lose digits. Say if it was done.
+
+    With G = loading spreadᵀ, P gains G Gᵀ and the mean gains loading E[δ]. Either way,
+    ``trace.estimate`` and ``trace.absorbed`` are overwritten.
+    """
     solve(trace.estimate, work.information)
     root = trace.absorbed
     clear(root)

@@ -41,9 +41,37 @@ def kalman_log_density(
     stationary: Mask,
     wanted: int,
 ) -> tuple[Array, ...]:
-    """Return the log-likelihood and its derivatives; bit i of ``wanted`` asks for argument i's.
+    """Return the log-likelihood of a linear Gaussian state-space model, and its gradient.
 
-    The derivatives are zero where the log-likelihood is -inf.
+        x[t+1] = A x[t] + B u[t] + c + v[t]
+        y[t]   = C x[t] + D u[t] + d + e[t]
+
+    The Kalman filter gives log p(y), with the states integrated out; for a diffuse start it is the
+    limit that the module `diffuse` defines. One pass of the smoother gives every derivative, as in
+    Koopman and Shephard (1992): `backward` has the formulas.
+
+    A, Q        (T or 1, n, n)  the transition, and Cov v[t]
+    B           (T or 1, n, m)  from the input to the next state
+    C           (T or 1, p, n)  from the state to the output
+    D           (T or 1, p, m)  from the input to the output
+    S           (T or 1, n, p)  Cov(v[t], e[t])
+    R           (T or 1, p, p)  Cov e[t]
+    c           (T or 1, n)     added to the next state
+    d           (T or 1, p)     added to the output
+    mean, cov   (n,), (n, n)    of x[0]
+    u           (T, m)          the inputs
+    y           (T, p)          the record, with NaN in a gap
+    diffuse     (n,)            flags for the states with a flat prior
+    stationary  (2,)            flags for a stationary first mean and first covariance
+    wanted                      bit i asks for the derivative by argument i, from A to y
+
+    Return the value (1,), and then the thirteen derivatives. Each has its argument's shape, or no
+    rows if it is not wanted. Those by Q, R and ``cov`` are symmetric, and that by S counts both of
+    its places in Π.
+
+    The value is -inf, and the derivatives zero, if a covariance is not positive semidefinite or
+    overflows, a stationary start does not exist, or a cell with no variance differs from its
+    prediction. Raise ValueError if a time axis has the wrong length.
     """
     system = System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
     check_lengths(system, u, len(y))
@@ -55,7 +83,10 @@ def kalman_log_density(
 
 @routine
 def add_gradient(out: Gradient, system: System, u: Array, y: Array, wanted: bool) -> float:
-    """Return the log-likelihood and, if ``wanted``, add its derivatives to ``out``."""
+    """Return the log-likelihood and, if ``wanted`` and it is finite, add its derivatives to out.
+
+    The filter keeps the states' means and covariances only for the derivatives by A and C.
+    """
     states = len(out.A) > 0 or len(out.C) > 0
     value, start, trace = run_filter(
         system, u, y, STATES if states else GAINS if wanted else NOTHING
@@ -86,7 +117,12 @@ def _sweep(
     first: int,
     last: int,
 ) -> None:
-    """Go back from ``last`` to ``first``, summing r rᵀ - N and r x̂ᵀ - N Γ P."""
+    """Go back from time ``last - 1`` to ``first``, summing the terms of the gradient.
+
+    r rᵀ - N is added to ``noise`` (n + p, n + p) and, if A or C is wanted, r x̂ᵀ - N Γ P to
+    ``transition`` (n + p, n). These sums serve the constant blocks of Π and Γ. The derivatives by
+    blocks that vary in time, by the drift's parts and by y go straight into ``out``.
+    """
     r, x, N, cross = (
         back.score.joint,
         back.score.smoothed,
@@ -129,7 +165,10 @@ def _sweep(
 def _add_at_time(
     out: Array, t: int, scale: float, r: Array, right: Array, less: Array, top: int, left: int
 ) -> None:
-    """Give a block that varies in time its part of ``r rightᵀ - less``."""
+    """If a block varies in time, add to ``out[t]`` its part of ``scale * (r rightᵀ - less)``.
+
+    That part has its corner at (top, left).
+    """
     if len(out) > 1:
         for i in range(out.shape[1]):
             for j in range(out.shape[2]):
@@ -140,6 +179,7 @@ def _add_at_time(
 
 @inner
 def _add_constant_blocks(out: Gradient, noise: Array, transition: Array, n: int) -> None:
+    """Give each of A, C, Q, S and R that is constant its block of the sums from `_sweep`."""
     for block, scale, total, top, left in (
         (out.A, 1.0, transition, np.int64(0), np.int64(0)),
         (out.C, 1.0, transition, n, np.int64(0)),
@@ -155,7 +195,11 @@ def _add_constant_blocks(out: Gradient, noise: Array, transition: Array, n: int)
 
 @routine
 def _add_start(out: Gradient, back: Backward, system: System) -> None:
-    """Pass the derivatives of the first state on to whatever set it."""
+    """Pass the derivatives of the first state on to whatever set it.
+
+    With r and N for Γᵀ r and Γᵀ N Γ at time 0, they are r for its mean and (r rᵀ - N) / 2 for its
+    covariance. They go to ``mean`` and ``cov`` or, for a stationary start, to A, Q and c at time 0.
+    """
     diffuse, (stationary_mean, stationary_cov) = system.diffuse, system.stationary
     n, r, N = len(diffuse), back.score.state, back.curvature.state
     add_cross(N, -1.0, back.columns.state, back.columns.state)

@@ -1,11 +1,11 @@
-"""The exact response at the samples of a continuous process behind a hold.
+"""The exact response at the samples of a continuous process behind a zero-order hold.
 
     gain · exp(-dead_time s) / (sⁱ (a₂ s² + a₁ s + 1)),        i = 0 or 1
 
 Time is in samples, and ``parameters`` is (gain, a₁, a₂, dead_time). With a dead time of w whole
-samples and a part, x[t+1] = Φ x[t] + Γ₀ u[t - w] + Γ₁ u[t - w - 1] and y = x[0] (Åström and
-Wittenmark 1997, section 2.3). The derivatives of Φ and Γ come from a complex step (Squire and Trapp
-1998), which is exact to rounding.
+samples and a part, x[t+1] = Φ x[t] + Γ₀ u[t - w] + Γ₁ u[t - w - 1], and y is the first state
+(Åström and Wittenmark 1997, section 2.3). The derivatives of Φ and Γ come from a complex step
+(Squire and Trapp 1998): f'(a) = Im f(a + ih) / h for a tiny h, which is exact to rounding.
 """
 
 import numpy as np
@@ -22,6 +22,7 @@ _STEP = 1e-30  # relative to each parameter
 
 @routine
 def _times(left: Complex, right: Complex, scale: complex) -> Complex:
+    """Return ``scale * left @ right`` for square complex matrices."""
     out = np.zeros(left.shape, np.complex128)
     for i in range(len(left)):
         for j in range(len(left)):
@@ -32,7 +33,10 @@ def _times(left: Complex, right: Complex, scale: complex) -> Complex:
 
 @routine
 def _exponential_less_one(matrix: Complex, time: complex) -> Complex:
-    """Return exp(matrix · time) - I, by a series and squaring. Leaving I out keeps slow modes."""
+    """Return exp(matrix · time) - I, by a Taylor series with scaling and squaring.
+
+    For E = exp(X) - I, a squaring is E ← 2 E + E². Leaving I out keeps the digits of slow modes.
+    """
     size, n = 0.0, len(matrix)
     for i in range(n):
         for j in range(n):
@@ -54,7 +58,20 @@ def _exponential_less_one(matrix: Complex, time: complex) -> Complex:
 
 @kernel
 def sampled_process(parameters: Complex, lags: int, integrators: int) -> Complex:
-    """Return [Φ, Γ₀, Γ₁]. The states are y and its derivatives."""
+    """Sample the process: return [Φ, Γ₀, Γ₁] as (n, n + 2), where n = lags + integrators ≥ 1.
+
+    The states are y and its first n - 1 derivatives. Write the process with a gain of 1 as
+    x' = F x + g u, and let G(τ) = ∫ exp(F s) g ds from 0 to τ. With ``part`` the fractional part of
+    the dead time,
+
+        Φ = exp(F),        Γ₀ = gain G(1 - part),        Γ₁ = gain (G(1) - G(1 - part))
+
+    Both Φ and G are blocks of the exponential of [[F, g], [0, 0]] (Van Loan 1978).
+
+    parameters   (4,)  (gain, a₁, a₂, dead_time), complex so that they can carry a step
+    lags               0, 1 or 2: the degree of a₂ s² + a₁ s + 1, whose higher terms are ignored
+    integrators        i, which is 0 or 1
+    """
     n = lags + integrators
     flow = np.zeros((n + 1, n + 1), np.complex128)  # of the states and the held input
     for i in range(n - 1):
@@ -76,9 +93,15 @@ def sampled_process(parameters: Complex, lags: int, integrators: int) -> Complex
 
 @kernel
 def lag_response(parameters: Array, u: Array, lags: int, integrators: int) -> tuple[Array, Array]:
-    """Return the output from rest at u = 0, and its derivatives (time, parameter).
+    """Simulate the process from rest at u = 0, with the sensitivities of its output.
 
-    Both are NaN for parameters outside their range.
+    parameters   (4,)  (gain, a₁, a₂, dead_time)
+    u            (T,)  the input, held from each sample to the next
+    lags               0, 1 or 2: the degree of a₂ s² + a₁ s + 1, whose higher terms are ignored
+    integrators        i, which is 0 or 1
+
+    Return the output (T,), and its derivatives by the parameters (T, 4). Both are NaN unless the
+    dead time is finite and not negative, and the highest a in use is positive.
     """
     n, steps = lags + integrators, len(u)
     response, slopes = np.full(steps, np.nan), np.full((steps, 4), np.nan)

@@ -1,4 +1,7 @@
-"""Means and variances of the states, given the past, the present or the whole record."""
+"""Means and variances of the states, given the past, the present or the whole record.
+
+x̂, V, r and N are those of `backward`, whose formulas serve all three.
+"""
 
 from typing import NamedTuple
 
@@ -30,21 +33,32 @@ _ROUNDING = 1e-8
 
 
 class Moments(NamedTuple):
-    """Where results go: arrays over the last times of the record. Empty ones are not filled.
+    """Where results go: arrays over the last L times of the record.
 
-    A variance is infinite while the data leave its quantity diffuse.
+    ``cov`` and ``lag_cov`` are not filled if they are empty. A variance is infinite while the data
+    leave its quantity diffuse.
+
+    mean              (L, n)
+    variance          (L, n)
+    cov               (L or 0, n, n)
+    lag_cov           (L or 0, n, n)  Cov(x[t+1], x[t]); smoothed only
+    readout           (T or 1, q, n)  an input: the weights of q combinations of the states
+    readout_mean      (L, q)          of ``readout @ x``
+    readout_variance  (L, q)
     """
 
-    mean: Array  # (time, state)
+    mean: Array
     variance: Array
-    cov: Array  # (time, state, state)
-    lag_cov: Array  # Cov(x[t+1], x[t]); smoothed only
-    readout: Array  # (time or 1, combination, state): the weights, over the whole record
-    readout_mean: Array  # (time, combination)
+    cov: Array
+    lag_cov: Array
+    readout: Array
+    readout_mean: Array
     readout_variance: Array
 
 
 class _Scratch(NamedTuple):
+    """V (n, n), Γᵀ N Γ P (n, n), and the states' loadings (n, k) on the open directions of δ."""
+
     V: Array
     product: Array
     unresolved: Array
@@ -52,7 +66,17 @@ class _Scratch(NamedTuple):
 
 @kernel
 def state_moments(out: Moments, system: System, u: Array, y: Array, given: int) -> float:
-    """Fill ``out`` and return the log-likelihood. Nothing is filled if that is -inf."""
+    """Run the Kalman filter or the fixed-interval smoother (Durbin and Koopman 2012).
+
+    out             filled with the moments of x[t], for as many of the last times as it has rows
+    system          the model
+    u       (T, m)  the inputs
+    y       (T, p)  the record, with NaN in a gap
+    given           PREDICTED conditions x[t] on y before t, FILTERED on y up to t, and SMOOTHED on
+                    the whole record
+
+    Return the log-likelihood. Nothing is filled if that is -inf.
+    """
     value, start, trace = run_filter(system, u, y, STATES)
     if value == -np.inf:
         return value
@@ -85,6 +109,7 @@ def state_moments(out: Moments, system: System, u: Array, y: Array, given: int) 
 
 @inner
 def _learn(information: Information, start: Start, trace: Trace, t: int) -> None:
+    """Add to ``information`` what the cells of time ``t`` say about δ."""
     for i in range(len(start.reach)):
         weight = trace.precision[trace.slot[t], i]
         if weight != 0.0:
@@ -94,7 +119,10 @@ def _learn(information: Information, start: Start, trace: Trace, t: int) -> None
 
 @inner
 def _forget(back: Backward, information: Information, conditional: bool) -> None:
-    """Filtering is smoothing a record that ends now."""
+    """Drop all later data from the pass: filtering is smoothing a record that ends now.
+
+    If the filter is still ``conditional`` on δ, estimate δ from the ``information`` so far.
+    """
     clear(back.score.state)
     clear(back.curvature.state)
     if conditional:
@@ -113,7 +141,11 @@ def _step(
     same: bool,
     lagged: bool,
 ) -> bool:
-    """Work out x̂, and V unless it is the ``same``. Return whether V can stay the same."""
+    """Work out x̂ at time ``t``, and V unless it is the ``same``. Return whether V can stay so.
+
+    V = P - P Γᵀ N Γ P goes into ``scratch.V``; before the collapse it gains the variance that δ
+    gives x̂. For a prediction r and N stay zero. If ``lagged``, work out N Γ P too.
+    """
     if given != PREDICTED:
         if transition_varies(system):
             load_transition(back.transition, system.A, system.C, t)
@@ -140,6 +172,7 @@ def _step(
 
 @inner
 def _report(out: Moments, row: int, t: int, back: Backward, scratch: _Scratch) -> None:
+    """Write x̂ and V of time ``t``, and the readout's moments, to this ``row`` of ``out``."""
     x, V = back.score.smoothed, scratch.V
     n = len(V)
     for i in range(n):
@@ -165,7 +198,10 @@ def _report(out: Moments, row: int, t: int, back: Backward, scratch: _Scratch) -
 def _mark_unresolved(
     out: Moments, row: int, t: int, back: Backward, trace: Trace, unit: Array, loading: Array
 ) -> None:
-    """Give an infinite variance to whatever depends on a direction that the data leave open."""
+    """Give an infinite variance to whatever depends on a direction that the data leave open.
+
+    ``loading`` (n, k) is scratch. The states are compared in their ``unit`` to tell rounding.
+    """
     null, weights = back.estimate.null, out.readout[at(len(out.readout), t)]
     n = len(loading)
     for j in range(len(null)):
@@ -196,7 +232,7 @@ def _mark_unresolved(
 
 @inner
 def _lag_covariance(out: Array, system: System, t: int, V: Array, cross: Array) -> None:
-    """Cov(x[t+1], x[t]) = A V - [Q S] N Γ P."""
+    """Set ``out`` (n, n) to Cov(x[t+1], x[t] | y) = A V - [Q S] N Γ P, with ``cross`` for N Γ P."""
     A, Q, S = system.A[at(len(system.A), t)], system.Q[at(len(system.Q), t)], system.S
     n = len(V)
     for i in range(n):
@@ -211,10 +247,22 @@ def _lag_covariance(out: Array, system: System, t: int, V: Array, cross: Array) 
 
 @kernel
 def one_step_errors(terms: Array, residuals: Array, system: System, u: Array, y: Array) -> float:
-    """Fill in each cell's log-density and standardised error, given all cells before it.
+    """Find each cell's log-density and standardised innovation, given all cells before it.
 
-    The terms sum to the log-likelihood, which is returned, if the data resolve the diffuse start.
-    A residual is NaN where the cell is missing, or its prediction is diffuse or exact.
+    This is the prediction error decomposition. The cells before y[t, i] are those of the earlier
+    times, and y[t, :i].
+
+    terms      (T, p)  filled with -½ (log 2πF + innovation² / F)
+    residuals  (T, p)  filled with innovation / √F
+    system             the model
+    u          (T, m)  the inputs
+    y          (T, p)  the record, with NaN in a gap
+
+    Where a cell is missing or its prediction exact, the term is 0 and the residual NaN. Where its
+    prediction is diffuse, the term is that of `absorb` and the residual NaN.
+
+    Return the log-likelihood, to which the terms sum if the data resolve the diffuse start. Nothing
+    is filled if it is -inf.
     """
     value, start, trace = run_filter(system, u, y, GAINS)
     if value == -np.inf:

@@ -22,9 +22,14 @@ _EXPLAINED = 1e-11
 
 @kernel
 def joint_noise(system: System, u: Array, y: Array, states: Array) -> Array:
-    """Return (v[t], e[t]) = (x[t+1], y[t]) - Γ x[t] - drift, as (time, state + output).
+    """Return the disturbances (v[t], e[t]) = (x[t+1], y[t]) - Γ x[t] - drift, as (T, n + p).
 
-    The last v is unknown, and so is e in a gap.
+    system          the model
+    u       (T, m)  the inputs
+    y       (T, p)  the record, with NaN in a gap
+    states  (T, n)  a path x
+
+    The last v is unknown, and so is e in a gap: they are NaN.
     """
     (steps, p), n = y.shape, states.shape[1]
     noise = np.empty((steps, n + p))
@@ -44,10 +49,16 @@ def joint_noise(system: System, u: Array, y: Array, states: Array) -> Array:
 
 @kernel
 def whiten(noise: Array, cov: Array) -> tuple[Array, float]:
-    """Return L⁻¹ noise[t] for each time, and the sum of log det L.
+    """Turn Gaussian noises into independent standard normal ones: L⁻¹ noise[t] for each time.
 
-    L is the Cholesky factor of ``cov`` (time or 1, size, size) for the known entries of noise[t].
-    An entry with no variance of its own, given those before it, is left out and comes back as NaN.
+    noise  (T, size)             NaN where it is unknown
+    cov    (T or 1, size, size)  the covariance of noise[t]
+
+    L is the Cholesky factor of ``cov`` for the known entries of noise[t]. An entry with no variance
+    of its own, given those before it, is left out too.
+
+    Return the whitened noise (T, size), with NaN for what is unknown or left out, and the sum over
+    time of log det L.
     """
     steps, size = noise.shape
     white, root = np.full((steps, size), np.nan), np.zeros((size, size))

@@ -1,7 +1,9 @@
 """The covariance half of a filter step, which does not depend on the observed values.
 
 W = Γ P Γᵀ + Π is the covariance of (x[t+1], y[t]). Conditioning it on one observed cell after
-another handles correlated noise, gaps and a singular R alike, and inverts no matrix.
+another handles correlated noise, gaps and a singular R alike, and inverts no matrix. What is left
+in its top left corner is the next P: one step of the Riccati recursion. Compare the univariate
+treatment of Koopman and Durbin (2000).
 """
 
 from typing import NamedTuple
@@ -24,7 +26,15 @@ STEADY = 1e-14
 
 
 class Riccati(NamedTuple):
-    """P, Π and scratch."""
+    """P, Π and scratch.
+
+    cov         (n, n)          P
+    noise       (n + p, n + p)  Π
+    product     (n + p, n)      Γ P
+    transposed  (n, n + p)      P Γᵀ
+    joint       (n + p, n + p)  W
+    scale       (n + p,)        the size of the terms in each variance of W, to judge rounding by
+    """
 
     cov: Array
     noise: Array
@@ -48,9 +58,14 @@ def new_riccati(n: int, p: int) -> Riccati:
 def advance_covariance(
     work: Riccati, transition: Sparse, y: Array, unit: Array, gain: Array, precision: Array
 ) -> bool:
-    """Move P one step on and fill in the gain and precision of each cell of the row ``y``.
+    """Move P one step on, and return whether it stayed the same.
 
-    Return whether P stayed the same. A precision is NaN if the variance overflowed.
+    y          (p,)        this time's row of the record, of which only the gaps matter
+    unit       (n,)        see `state_scales`
+    gain       (p, n + p)  filled with how far each cell's innovation moves the mean of z
+    precision  (p,)        filled with 1 / F, or NaN if the variance overflowed
+
+    A cell that is missing or has no variance gets a precision of zero, and its gain is not written.
     """
     P, noise, product, transposed, W, scale = work
     n, size = len(P), len(W)
@@ -87,6 +102,7 @@ def advance_covariance(
 
 @inline
 def _condition(W: Array, j: int, precision: float, gain: Array) -> None:
+    """Condition W on entry j of z: set ``gain`` = W[:, j] / W[j, j], and take gain W[j] from W."""
     # The gain comes from column j and the update from row j. Rounding that makes W asymmetric then
     # dies out with the filter's own errors, even where A is unstable.
     for i in range(len(W)):
@@ -102,6 +118,7 @@ def _condition(W: Array, j: int, precision: float, gain: Array) -> None:
 
 @inner
 def _flush(W: Array, i: int, scale: Array, n: int) -> None:
+    """Set to zero the variance of state i, and those of its covariances that are mere rounding."""
     for j in range(n):
         if j == i or W[i, j] ** 2 <= _CANCELLED**2 * scale[i] * scale[j]:
             W[i, j] = W[j, i] = 0.0
@@ -109,7 +126,10 @@ def _flush(W: Array, i: int, scale: Array, n: int) -> None:
 
 @inline
 def is_steady(new: Array, old: Array, unit: Array) -> bool:
-    """Compare two covariances as correlations, heeding no variance far below its ``unit``."""
+    """Say whether two covariances agree as correlations, over the (n, n) of ``old``.
+
+    A variance far below its ``unit`` (n,) is not heeded.
+    """
     n = len(old)
     for i in range(n):
         if not abs(new[i, i] - old[i, i]) <= STEADY * (old[i, i] + 0.01 * unit[i]):

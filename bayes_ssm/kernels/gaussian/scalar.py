@@ -1,8 +1,13 @@
 """The likelihood and its gradient for one state and one output, with constant A and C.
 
-It is the general filter with every matrix in a register: ten times as fast, and quick to compile.
-With w = 1 / F and L = A - K C, a step that resolves a diffuse state is the limit P → ∞, where
-w = 0, K = A / C and L = 0.
+It is here for speed. At this size the general filter spends its time on loops and padded rows; this
+is the same filter with every matrix in a register: ten times as fast, and quick to compile.
+
+    F = C² P + R,        K = (A P C + S) / F,        L = A - K C,        w = 1 / F
+    next mean = A mean + B u + c + K · innovation,        next P = A² P + Q - K² F
+
+A step that resolves a diffuse state is the limit P → ∞, where w = 0, K = A / C and L = 0: the exact
+initial filter of Koopman (1997). So no δ is carried.
 """
 
 import numpy as np
@@ -37,7 +42,16 @@ def scalar_log_density(
     stationary: Mask,
     wanted: int,
 ) -> tuple[Array, ...]:
-    """Return what ``kalman_log_density`` does."""
+    """Return the Kalman log-likelihood and its gradient, for one state and one output.
+
+    The arguments and the results are those of `kalman_log_density`, with n = p = 1:
+
+    A, C     (1, 1, 1)       constant; these shapes are not checked here
+    B, D     (T or 1, 1, m)
+    Q, S, R  (T or 1, 1, 1)
+    c, d     (T or 1, 1)
+    y        (T, 1)          with NaN in a gap
+    """
     system = System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
     check_lengths(system, u, len(y))
     out = new_gradient(system, u, y, wanted)
@@ -50,7 +64,7 @@ def scalar_log_density(
 
 @inner
 def _first_state(system: System) -> tuple[float, float]:
-    """Return the mean and the variance, which is NaN if there is none."""
+    """Return the first mean and variance: a variance of 0 if diffuse, or NaN if there is none."""
     A, mean, P = system.A[0, 0, 0], system.mean[0], system.cov[0, 0]
     if system.diffuse[0]:
         return mean, 0.0
@@ -63,7 +77,11 @@ def _first_state(system: System) -> tuple[float, float]:
 
 @inner
 def scalar_forward(steps: Array, system: System, u: Array, y: Array) -> tuple[float, int]:
-    """Return the log-likelihood, and the number of steps before a diffuse state was first seen."""
+    """Return the log-likelihood, and the number of steps before a diffuse state was first seen.
+
+    Unless it is empty, fill ``steps`` (T, COLUMNS) with each time's predicted mean, innovation, w,
+    K, L P and C P w. The last two stay finite as P → ∞. In a gap the innovation, w and K are zero.
+    """
     A, C = system.A[0, 0, 0], system.C[0, 0, 0]
     varies = max(len(system.Q), len(system.S), len(system.R)) > 1
     mean, P = _first_state(system)
@@ -113,6 +131,14 @@ def scalar_forward(steps: Array, system: System, u: Array, y: Array) -> tuple[fl
 
 @inner
 def scalar_backward(out: Gradient, steps: Array, first: int, system: System, u: Array) -> None:
+    """Fill ``out``, which holds zeros, with the derivatives, from what `scalar_forward` gave.
+
+    r is the derivative of the log-likelihood by the mean of x[t+1], -N the second derivative, and
+    ``r_y`` the derivative by the mean of y[t]. ``A_bar`` is the derivative by A, and so on. With
+    the smoothed state x = mean + L P r + C P w · innovation, the formulas are those of `backward`:
+
+        r ← L r + C w · innovation,        N ← L² N + C² w
+    """
     A, C = system.A[0, 0, 0], system.C[0, 0, 0]
     linear = len(out.B) + len(out.D) + len(out.c) + len(out.d) + len(out.u) > 0
     r, N, A_bar, C_bar = 0.0, 0.0, -first / A if first else 0.0, 0.0

@@ -11,7 +11,7 @@ from bayes_ssm.kernels.algebra.dense import (
     is_covariance,
     padded,
 )
-from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.compiling import inner, kernel, routine
 
 from .system import System
@@ -24,7 +24,11 @@ _VANISHED = 1e-40
 
 @routine
 def sum_stationary(A: Array, mean: Array, cov: Array) -> bool:
-    """Replace m by Σ Aᵏ m and P by Σ Aᵏ P Aᵏᵀ, by doubling. Say whether ``A`` is stable."""
+    """Replace m by Σ Aᵏ m and P by Σ Aᵏ P Aᵏᵀ over k ≥ 0, and say whether ``A`` is stable.
+
+    m is ``mean`` (1, n) and P is ``cov`` (n, n). The sums are (I - A)⁻¹ m and the solution of the
+    Lyapunov equation X = A X Aᵀ + P. Each pass doubles their number of terms (Smith 1968).
+    """
     n = len(A)
     power, product, previous = padded(n, n), padded(n, n), padded(1, n)
     copy(power, A)
@@ -46,16 +50,20 @@ def sum_stationary(A: Array, mean: Array, cov: Array) -> bool:
 
 
 @inner
-def copy_proper_block(out: Array, source: Array, diffuse: Array) -> None:
-    """Copy the rows and columns of the states that are not diffuse."""
+def copy_proper_block(out: Array, source: Array, diffuse: Mask) -> None:
+    """Copy ``source`` (n, n) to ``out``, with zeros in the rows and columns of diffuse states."""
     for i in range(len(diffuse)):
         for j in range(len(diffuse)):
             out[i, j] = 0.0 if diffuse[i] or diffuse[j] else source[i, j]
 
 
 @routine
-def stationary_moments(A: Array, Q: Array, c: Array, diffuse: Array) -> tuple[Array, Array, bool]:
-    """Return the stationary mean (one row) and covariance of the states that are not diffuse."""
+def stationary_moments(A: Array, Q: Array, c: Array, diffuse: Mask) -> tuple[Array, Array, bool]:
+    """Return the stationary mean (1, n) and covariance (n, n), and whether they exist.
+
+    They solve m = A m + c and P = A P Aᵀ + Q on the states that are not diffuse, and are zero on
+    the others. A, Q and c have no time axis here.
+    """
     n = len(diffuse)
     transition, mean, cov = padded(n, n), padded(1, n), padded(n, n)
     copy_proper_block(transition, A, diffuse)
@@ -67,7 +75,15 @@ def stationary_moments(A: Array, Q: Array, c: Array, diffuse: Array) -> tuple[Ar
 
 @kernel
 def first_state(system: System) -> tuple[Array, Array, bool]:
-    """Return the mean (one row) and the finite part of the covariance, and whether they exist."""
+    """Work out the distribution of x[0], but for its diffuse part.
+
+    Where ``system.stationary`` asks, the mean or the covariance is the stationary one for A, Q and
+    c at time 0, with no input. Otherwise it is the system's own.
+
+    Return the mean (1, n) and the covariance (n, n), both padded, and whether they exist. The
+    covariance is zero for the diffuse states. They do not exist if a stationary start has an A that
+    is not stable, or if a given covariance is not positive semidefinite.
+    """
     n = len(system.mean)
     if system.stationary[0] or system.stationary[1]:
         mean, cov, valid = stationary_moments(system.A[0], system.Q[0], system.c[0], system.diffuse)
@@ -87,11 +103,12 @@ def first_state(system: System) -> tuple[Array, Array, bool]:
 
 @routine
 def state_scales(peak: Array, Q: Array, R: Array, cov: Array, y: Array) -> tuple[Array, Array]:
-    """Return the yardsticks that replace absolute tolerances.
+    """Return the yardsticks ``reach`` (p, n) and ``unit`` (n,), which replace absolute tolerances.
 
-    ``reach[i, j]`` is the largest gain from state j to output i within n steps. ``unit[j]`` is the
-    variance of state j that would show in some output as much as the noise does; it is zero for a
-    state that never shows.
+    ``reach[i, j]`` is the largest gain from state j to output i within n steps: the largest
+    |C Aˢ|[i, j] for s < n, with A and C from ``peak``. ``unit[j]`` is the variance of state j that
+    would show in some output as much as the noise does; it is zero for a state that never shows.
+    ``cov``, which is Cov x[0], and ``y`` matter only for an output that no noise reaches.
     """
     n, p = len(cov), R.shape[1]
     reach, unit = padded(p, n), padded(1, n)[0]
@@ -121,7 +138,10 @@ def state_scales(peak: Array, Q: Array, R: Array, cov: Array, y: Array) -> tuple
 
 @inner
 def _typical_variance(noise: Array, i: int) -> float:
-    """The harmonic mean of the positive values, which one huge variance does not move."""
+    """Return the harmonic mean over time of the positive ``noise[t, i, i]``, or 0 if none is.
+
+    One huge variance does not move it.
+    """
     count, precision = 0, 0.0
     for t in range(len(noise)):
         if noise[t, i, i] > 0.0:

@@ -1,18 +1,22 @@
-"""The likelihood of a constant system on a record with no gaps, and its gradient, with no
-covariance recursion. It is exact, and several times faster than the Kalman filter where that is
-slow to settle.
+"""The likelihood of a constant system on a record with no gaps, and its gradient.
+
+It is here for speed: it has no covariance recursion, yet is exact, and is several times faster than
+the Kalman filter where that is slow to settle.
 
 With P the steady covariance of the predicted state, write x[0] = δ + N(0, P). Given δ the filter is
-steady from the first step: with F = L Lᵀ the innovation's covariance and K the gain,
+steady from the first step: with F = L Lᵀ (p, p) the innovation's covariance and K (n, p) the gain,
 
     x̂[t+1] = Φ x̂[t] + (B - K D) u[t] + K y[t],      Φ = A - K C,      x̂[0] = δ
     ε[t]   = L⁻¹ (y[t] - C x̂[t] - D u[t])
 
-The ε are linear in δ, whose covariance is Δ = Cov x[0] - P, so δ integrates out in closed form:
+The ε are linear in δ (n,), whose covariance is Δ = Cov x[0] - P, so δ integrates out exactly:
 
-    log p(y) = -½ Σ |ε[t]|² - N log |L| - ½ (δ - E x[0])ᵀ Δ⁻¹ (δ - E x[0]) - ½ log |I + Δ M|
+    log p(y) = -½ Σ |ε[t]|² - T log |√(2π) L| - ½ (δ - E x[0])ᵀ Δ⁻¹ (δ - E x[0]) - ½ log |I + Δ M|
 
 at the δ where this is stationary, with M = Σ (Φᵗ)ᵀ Cᵀ F⁻¹ C Φᵗ. Δ need not be positive definite.
+
+In this module x̂ is the predicted state, Γ is [[A, B], [C, D]], and H is [A; C]. A slope is a
+derivative, and ``for_x`` is the slope for x.
 """
 
 import math
@@ -46,7 +50,10 @@ from bayes_ssm.kernels.compiling.lanes import LANES, load, multiply_add, spread,
 
 @inner
 def _predict(effects: Array, u: Array, y: Array, steps: int, path: Array) -> None:
-    """Fill row t + 1 of ``path`` with (x̂[t+1], ε[t]), from x̂[0] in its row 0."""
+    """Fill row t + 1 of ``path`` (T + 1, n + p) with (x̂[t+1], ε[t]), from x̂[0] in its row 0.
+
+    It does so for t < ``steps``. ``effects`` (n + m + p, n + p) is the predictor, transposed.
+    """
     m, p = u.shape[1], y.shape[1]
     n = len(effects) - m - p
     for t in range(steps):
@@ -63,7 +70,11 @@ def _predict(effects: Array, u: Array, y: Array, steps: int, path: Array) -> Non
 
 @inner
 def _score(transition: Array, n: int, path: Array, steps: int, scores: Array) -> float:
-    """Return -½ Σ |ε|², and fill ``scores`` with its slope for each entry of ``path``."""
+    """Return -½ Σ |ε|² over ``steps`` times, and fill ``scores`` with its slopes for ``path``.
+
+    ``transition`` (n + p, n) is the predictor's first n columns. The recursion runs backwards, so
+    the slope for x̂[t] counts its effect on every later ε.
+    """
     d, total_square = len(transition), 0.0
     for lane in range(0, scores.shape[1], LANES):
         store(scores, steps, lane, spread(0.0))
@@ -83,7 +94,10 @@ def _score(transition: Array, n: int, path: Array, steps: int, scores: Array) ->
 
 @inner
 def _correlate(u: Array, y: Array, path: Array, scores: Array, out: Array) -> None:
-    """Set ``out`` to the slope of -½ Σ |ε|² for the effects."""
+    """Set ``out`` (n + m + p, n + p) to the slope of -½ Σ |ε|² for the effects.
+
+    That is the sum of the outer products of (x̂[t], u[t], y[t]) and ``scores[t + 1]``.
+    """
     m, p = u.shape[1], y.shape[1]
     n = len(out) - m - p
     clear(out)
@@ -103,9 +117,10 @@ def _correlate(u: Array, y: Array, path: Array, scores: Array, out: Array) -> No
 def _over_record(
     predictor: Array, first_mean: Array, excess: Array, u: Array, y: Array
 ) -> tuple[float, Array, Array]:
-    """Return log p(y) but for N log |L|, and its slopes for the predictor and for Δ (``excess``).
+    """Return log p(y) but for its term in |L|, and its slopes for the predictor and for Δ.
 
-    The predictor takes (x̂[t], u[t], y[t]) to (x̂[t+1], ε[t]).
+    The ``predictor`` (n + p, n + m + p) takes (x̂[t], u[t], y[t]) to (x̂[t+1], ε[t]). ``first_mean``
+    (n,) is E x[0], and ``excess`` (n, n) is Δ.
     """
     (d, columns), n, steps = predictor.shape, len(first_mean), len(y)
     transition, seen = block(predictor, 0, n, 0, n), block(predictor, n, d, 0, n)
@@ -142,7 +157,10 @@ def _over_record(
 
 @routine
 def _steady_filter(H: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
-    """Return P, K and L⁻¹ for H = [A; C] and Π, and whether they were found."""
+    """Return P (n, n), K (n, p) and L⁻¹ (p, p) for H and Π, and whether they were found.
+
+    P solves the algebraic Riccati equation, by `steady_covariance`. R must be positive definite.
+    """
     d, n = H.shape
     # P is that of the system whose state's noise is made independent of the output's.
     whitening = invert_lower(cholesky(block(noise, n, d, n, d)))
@@ -163,7 +181,14 @@ def _steady_filter(H: Array, noise: Array) -> tuple[Array, Array, Array, bool]:
 def steady_log_likelihood(
     coefficients: Array, noise: Array, first_mean: Array, first_cov: Array, u: Array, y: Array
 ) -> tuple[float, Array, Array]:
-    """Return the log-likelihood, and its slopes for Γ = [[A, B], [C, D]] and for Π (``noise``).
+    """Return the log-likelihood, and its slopes for Γ and for Π, in their shapes.
+
+    coefficients  (n + p, n + m)  Γ = [[A, B], [C, D]]; there is no c or d
+    noise         (n + p, n + p)  Π, with R positive definite; its slope is symmetric
+    first_mean    (n,)            E x[0]
+    first_cov     (n, n)          Cov x[0]
+    u             (T, m)          the inputs
+    y             (T, p)          the record, with no gaps
 
     The value is NaN where the system has no steady state to be found.
     """

@@ -1,6 +1,10 @@
 """The system as the kernels see it: one joint step from x[t] to z[t] = (x[t+1], y[t]).
 
-z[t] = Γ x[t] + drift + noise, with Γ = [A; C] and Cov(noise) = Π = [[Q, S], [Sᵀ, R]].
+    x[t+1] = A x[t] + B u[t] + c + v[t]
+    y[t]   = C x[t] + D u[t] + d + e[t]
+
+Stacked, z[t] = Γ x[t] + drift + noise, with Γ = [A; C] and Cov(noise) = Π = [[Q, S], [Sᵀ, R]]. The
+drift is (B u + c, D u + d), and the noise is Gaussian and independent over time.
 """
 
 from collections.abc import Callable
@@ -16,8 +20,24 @@ from bayes_ssm.kernels.compiling.lanes import LANES, load, multiply_add, spread,
 
 
 class System(NamedTuple):
-    """Arrays in kernels, PyTensor variables in graphs. ``A`` to ``d`` have a leading time axis,
-    of length 1 where they are constant.
+    """A linear Gaussian state-space model: arrays in kernels, PyTensor variables in graphs.
+
+    ``A`` to ``d`` have a leading time axis, of length 1 where they are constant.
+
+    A           (T or 1, n, n)  from the state to the next state
+    B           (T or 1, n, m)  from the input to the next state
+    C           (T or 1, p, n)  from the state to the output
+    D           (T or 1, p, m)  from the input to the output
+    Q           (T or 1, n, n)  Cov v[t]
+    S           (T or 1, n, p)  Cov(v[t], e[t])
+    R           (T or 1, p, p)  Cov e[t]
+    c           (T or 1, n)     added to the next state
+    d           (T or 1, p)     added to the output
+    mean        (n,)            E x[0]
+    cov         (n, n)          Cov x[0], of which the diffuse states' rows and columns are unused
+    diffuse     (n,)            flags: the states whose first value has a flat prior
+    stationary  (2,)            flags: whether the other states take their stationary mean, and
+                                their stationary covariance, in place of ``mean`` and ``cov``
     """
 
     A: Any
@@ -27,12 +47,12 @@ class System(NamedTuple):
     Q: Any
     S: Any
     R: Any
-    c: Any  # added to the state
-    d: Any  # added to the output
+    c: Any
+    d: Any
     mean: Any
     cov: Any
-    diffuse: Any  # a flag for each state
-    stationary: Any  # two flags: work out the mean, and the covariance, of the other states
+    diffuse: Any
+    stationary: Any
 
     # Compiled code cannot call what follows.
 
@@ -62,7 +82,11 @@ class System(NamedTuple):
 
 
 class Sparse(NamedTuple):
-    """The entries of Γ, or of Γᵀ, that are ever non-zero, row by row."""
+    """The entries of Γ, or of Γᵀ, that are ever non-zero, as compressed sparse rows.
+
+    Row i has the ``values`` at the positions ``starts[i]:starts[i + 1]``, and ``columns`` says
+    where each belongs.
+    """
 
     starts: NDArray[np.uint32]
     columns: NDArray[np.uint32]
@@ -91,8 +115,10 @@ def noise_varies(system: System) -> bool:
 @inner
 def check_lengths(system: System, u: Array, steps: int) -> None:
     """Refuse arrays that were resized after the model was built, before reading past their end."""
-    A, B, C, D, Q, S, R, c, d = system[:9]
-    for length in (len(A), len(B), len(C), len(D), len(Q), len(S), len(R), len(c), len(d)):
+    for length in (
+        len(system.A), len(system.B), len(system.C), len(system.D), len(system.Q),
+        len(system.S), len(system.R), len(system.c), len(system.d),
+    ):  # fmt: skip
         if length != 1 and length != steps:
             raise ValueError("a matrix that varies in time does not have the length of the series")
     if u.shape[1] > 0 and len(u) != steps:
@@ -101,7 +127,10 @@ def check_lengths(system: System, u: Array, steps: int) -> None:
 
 @routine
 def peak_transition(A: Array, C: Array) -> Array:
-    """Return Γ with each entry at its largest magnitude over time, or NaN if it is ever NaN."""
+    """Return Γ (n + p, n) with each entry at its largest magnitude over time, or NaN if ever NaN.
+
+    Signs are kept, so for a constant system this is Γ itself.
+    """
     n = A.shape[1]
     peak = padded(n + C.shape[1], n)
     for block, top in ((A, 0), (C, n)):
@@ -115,7 +144,7 @@ def peak_transition(A: Array, C: Array) -> Array:
 
 @routine
 def compress(peak: Array, n: int, transposed: bool) -> Sparse:
-    """List the non-zero entries of ``peak_transition``, or of its transpose."""
+    """List the non-zero entries of ``peak``, a matrix of n columns, or those of its transpose."""
     size = len(peak)
     rows, columns = (n, size) if transposed else (size, n)
     starts, where = np.empty(rows + 1, np.uint32), np.empty(size * n, np.uint32)
@@ -145,7 +174,10 @@ def load_transition(sparse: Sparse, A: Array, C: Array, t: int) -> None:
 
 @inner
 def load_noise(noise: Array, Q: Array, S: Array, R: Array, t: int, fresh: bool) -> None:
-    """Set ``noise`` to Π at time ``t``. Unless it is ``fresh``, constant blocks are in place."""
+    """Set ``noise`` to Π at time ``t``, with the symmetric parts of Q and R.
+
+    Unless it is ``fresh``, the constant blocks are taken to be in place already.
+    """
     n = Q.shape[1]
     for block, top in ((Q, 0), (R, n)):
         if fresh or len(block) > 1:
@@ -161,7 +193,15 @@ def load_noise(noise: Array, Q: Array, S: Array, R: Array, t: int, fresh: bool) 
 
 @kernel
 def find_invalid_noise(Q: Array, S: Array, R: Array) -> int:
-    """Return a time at which Π is not positive semidefinite, or -1."""
+    """Check that the noise's covariance Π = [[Q, S], [Sᵀ, R]] is positive semidefinite.
+
+    Q  (T or 1, n, n)  the covariance of the state's noise
+    S  (T or 1, n, p)  its covariance with the output's noise
+    R  (T or 1, p, p)  the covariance of the output's noise
+
+    Return a time at which it is not, or -1 if there is none. That need not be the first such time:
+    if S is zero, all of Q is checked before R.
+    """
     correlated = False
     for value in S.flat:
         correlated |= value != 0.0

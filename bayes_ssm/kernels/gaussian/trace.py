@@ -20,39 +20,64 @@ _VAGUE = 1e4
 
 
 class Start(NamedTuple):
-    """x[0] ~ N(mean + loading @ δ, cov), and the scales that the filter's tests refer to."""
+    """x[0] ~ N(mean + loading @ δ, cov), and the scales that the filter's tests refer to.
+
+    valid                        whether the first state and the noise have distributions
+    mean             (1, n)
+    cov              (n, n)
+    loading          (n, k)      1 where a state takes an entry of δ, and else 0
+    prior_precision  (k,)        of δ, whose prior mean is zero; 0 for a flat prior
+    reach            (p, k)      the largest gain from δ to each output: see `state_scales`
+    unit             (n,)        a yardstick for each state's variance: see `state_scales`
+    peak             (n + p, n)  Γ, from `peak_transition`
+    """
 
     valid: bool
     mean: Array
     cov: Array
     loading: Array
-    prior_precision: Array  # of δ
-    reach: Array  # from δ to each output
+    prior_precision: Array
+    reach: Array
     unit: Array
     peak: Array
 
 
 class Trace(NamedTuple):
-    """Steps in a steady state share one slot of ``gain``, ``precision`` and ``cov``.
+    """What the filter leaves for the backward pass.
 
-    Before time ``collapse[0]`` everything is conditional on δ. From then on δ is integrated out.
+    Steps in a steady state share one slot of ``gain``, ``precision`` and ``cov``. Before time
+    ``collapse[0]`` everything is conditional on δ, and the means and innovations are those at
+    δ = 0. From then on δ is integrated out.
+
+    slot                (T,)              the slot of each time
+    gain                (slot, p, n + p)  how far a cell's innovation moves the mean of z
+    precision           (slot, p)         1 / F; zero for a cell that is passed over
+    innovation          (T, p)            each cell less its prediction from all before it
+    innovation_loading  (T, p, k)         given δ, an innovation is less by this times δ
+    mean                (T, n)            of x[t], before y[t]
+    cov                 (slot, n, n)      P
+    loading             (T, n, k)         given δ, the mean is more by this times δ
+    collapse            (1,)              0 if there is no δ, and T if it never collapses
+    estimate                              of δ, from the data before the collapse
+    absorbed            (n, k)            G, where the collapse added G Gᵀ to P
     """
 
     slot: Indices
-    gain: Array  # (slot, output, z)
-    precision: Array  # (slot, output), of the innovation; zero for a cell that is passed over
-    innovation: Array  # (time, output)
-    innovation_loading: Array  # (time, output, δ)
-    mean: Array  # (time, state), before y[t]
-    cov: Array  # (slot, state, state)
-    loading: Array  # (time, state, δ)
+    gain: Array
+    precision: Array
+    innovation: Array
+    innovation_loading: Array
+    mean: Array
+    cov: Array
+    loading: Array
     collapse: Indices
-    estimate: Estimate  # of δ, from the data before the collapse
-    absorbed: Array  # (state, δ): the root of what the collapse added to the covariance
+    estimate: Estimate
+    absorbed: Array
 
 
 @inner
 def _is_vague(cov: Array, unit: Array, j: int) -> bool:
+    """Say whether state j starts uncorrelated with the rest, and with a variance of many units."""
     vague = 0.0 < _VAGUE * unit[j] < cov[j, j]
     for i in range(len(cov)):
         vague &= i == j or cov[i, j] == 0.0
@@ -90,7 +115,11 @@ def new_start(system: System, y: Array) -> Start:
 
 @routine
 def new_trace(start: Start, steps: int, detail: int) -> Trace:
-    """Allocate a trace. What is not kept gets one row, which every step overwrites."""
+    """Allocate a trace. What ``detail`` does not keep gets one row, which every step overwrites.
+
+    GAINS keeps the slots, gains, precisions and innovations, with the innovations' loadings. STATES
+    also keeps ``mean``, ``cov`` and ``loading``.
+    """
     n, p, k = len(start.cov), len(start.reach), len(start.prior_precision)
     gains = max(steps, 1) if detail >= GAINS else 1
     states = max(steps, 1) if detail >= STATES else 1
