@@ -2,10 +2,13 @@
 
     log f = Σ log p(y | η̂) - penalty + ½ log det(2π V) + the prior's constant
 
-The last two terms are the Kalman likelihood of zeros under the working model, less that model's
-normaliser. They depend on the parameters through the mode too, with slope a = -½ tr(V ∂W/∂η). The
-mode is the smoothed mean of a working model, so aᵀη̂ is a derivative of that model's likelihood
-along its data; and since the likelihood is quadratic there, a central difference gives it exactly.
+η̂ is the posterior mode, and V the posterior covariance of the states in the working model there.
+The last two terms are the Kalman log-likelihood of zeros under that model, less its normaliser.
+
+They depend on the parameters through the mode too, with the slope a = -½ tr(V[t] ∂W[t]/∂η), where
+V[t] (p, p) is the covariance of the signal at time t. The mode is the smoothed mean of a working
+model, so aᵀη̂ is a derivative of that model's likelihood along its data; and since the likelihood is
+quadratic there, a central difference gives it exactly.
 """
 
 import numpy as np
@@ -59,7 +62,23 @@ def laplace_log_density(
     address: int,
     wanted: int,
 ) -> tuple[Array, ...]:
-    """Return log f and its derivatives, as ``kalman_log_density`` does; -inf without a mode."""
+    """Return the Laplace approximation log f to the log-likelihood, and its gradient.
+
+    The states are integrated out as if their posterior were Gaussian around its mode, with the
+    expected information for its curvature (Wagenpfeil 1995, equations 3.2 and 3.4).
+
+    A to cov, diffuse, stationary  the states' model: the fields of `System`
+    u           (T, m)                inputs
+    parameters  (columns or 1, q)     the family's q parameters, unconstrained
+    y           (T, columns)          the record, with NaN in a gap
+    known       (T or 1, columns)     trials or exposure
+    address                           of the family's compiled function
+    wanted                            bit i asks for the derivative by argument i, for i ≤ 12
+
+    Return the value (1,), and the derivatives by A to ``parameters``. Each has its argument's
+    shape, or no rows if it is not wanted. Those by S and R are zero. Without a mode, the value is
+    -inf and all are zero.
+    """
     system = System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
     data = Observations(y, known, parameters, address)
     check_data(system, u, data)
@@ -85,7 +104,10 @@ def laplace_log_density(
 
 @routine
 def _signal_covariance(R: Array, derivative: Array) -> Array:
-    """V = R - R N R, where the derivative of the likelihood of zeros is -N / 2."""
+    """Return the signal's smoothed covariances V[t] = R - R N R, as (T, p, p).
+
+    R is W⁻¹, and ``derivative`` is -N / 2: that of the log-likelihood of zeros by each R[t].
+    """
     V, p = R.copy(), R.shape[1]
     row = np.empty(p)
     for t in range(len(R)):
@@ -110,6 +132,12 @@ def _add_through_mode(
     V: Array,
     wanted: int,
 ) -> None:
+    """Add to ``out`` the part of the gradient that comes from the mode's moving: aᵀ ∂η̂.
+
+    The slope a (T, p) comes from differences of the weights. The working model's gradient is then
+    taken with the scores s + a and s - a, and half the difference is added. The derivative by the
+    family's parameters, if wanted, is added whole to ``out.y``.
+    """
     steps, p = mode.signal.shape
     terms, slope = new_terms(steps, p), zeroed(mode.terms.score)
     joint = data.y.shape[1] != p  # else each weight depends on its own signal alone
@@ -140,7 +168,11 @@ def _add_through_mode(
 def _add_parameters(
     out: Array, data: Observations, signal: Array, V: Array, response: Array, terms: Terms
 ) -> None:
-    """A family's parameter acts on the density, on the weights, and by the score on the mode."""
+    """Add to ``out`` the derivatives by the family's parameters, from central differences.
+
+    A parameter acts on the density, on the weights, and by the score on the mode. ``response``
+    (T, p) is the derivative of aᵀη̂ by the score, and ``terms`` is scratch.
+    """
     for k in range(out.shape[1]):
         for side in (-1.0, 1.0):
             moved = data.parameters.copy()
@@ -157,7 +189,7 @@ def _add_parameters(
 
 @inner
 def _volume(terms: Terms, V: Array, t: int, i: int) -> float:
-    """Row i's share of -½ tr(V W), whose changes are those of ½ log det V."""
+    """Return row i's share of -½ tr(V[t] W[t]), whose changes with W are those of ½ log det V."""
     total = 0.0
     for j in range(V.shape[1]):
         total -= 0.5 * V[t, i, j] * terms.expected[t, i, j]
@@ -166,6 +198,7 @@ def _volume(terms: Terms, V: Array, t: int, i: int) -> float:
 
 @routine
 def _add_array(out: Array, scale: float, other: Array) -> None:
+    """Add ``scale * other`` to ``out``, which has its shape, unless ``other`` is empty."""
     into, values = out.reshape(-1), other.reshape(-1)
     for i in range(len(values)):
         into[i] += scale * values[i]
@@ -173,6 +206,7 @@ def _add_array(out: Array, scale: float, other: Array) -> None:
 
 @routine
 def _add(out: Gradient, scale: float, other: Gradient) -> None:
+    """Add ``scale`` times the derivatives in ``other`` to ``out``, but for those by S, R and y."""
     for i, block in enumerate((out.A, out.B, out.C, out.D, out.Q)):
         _add_array(block, scale, (other.A, other.B, other.C, other.D, other.Q)[i])
     for i, matrix in enumerate((out.c, out.d, out.cov, out.u)):

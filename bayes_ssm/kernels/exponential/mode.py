@@ -1,7 +1,8 @@
 """The posterior mode of the signal: the iteratively weighted Kalman filter and smoother.
 
 Each step smooths a working model. Its weights are the observed information, which makes it Newton's
-method: the same mode as Fisher scoring in Wagenpfeil (1995), in fewer steps for a non-natural link.
+method: the same mode as Fisher scoring in Wagenpfeil (1995, section 2), in fewer steps for a
+non-natural link. The symbols are those of this package's docstring.
 """
 
 from typing import NamedTuple
@@ -38,7 +39,16 @@ _CANCELLING = 1e10
 
 
 class SignalMode(NamedTuple):
-    """``penalty`` is minus the log prior of the states at the mode, without its constant."""
+    """Where the search for the mode ended.
+
+    signal       (T, p)  η̂
+    terms                the family's terms there, in full
+    log_density          Σ log p(y[t] | η̂[t])
+    penalty              minus the log prior of the states there, without its constant
+    status               FOUND; NO_MODE if the steps did not settle; NO_DENSITY if a density was
+                         not finite, or the penalty lost its digits
+    iterations           how many working models were smoothed
+    """
 
     signal: Array
     terms: Terms
@@ -50,10 +60,11 @@ class SignalMode(NamedTuple):
 
 @routine
 def find_mode(system: System, u: Array, data: Observations) -> SignalMode:
-    """Maximise the penalised log-likelihood (2.6), halving any step that would lower it.
+    """Maximise the penalised log-likelihood, halving any step that would lower it.
 
-    Each iterate is η = prior mean + K r, for the prior covariance K, so its penalty ½ rᵀ K r is
-    known along a step without inverting anything.
+    That is Σ log p(y[t] | η[t]) - penalty (Wagenpfeil 1995, equation 2.6). Each iterate is
+    η = prior mean + K r, for the prior covariance K of the whole signal and some r (T, p), so its
+    penalty ½ rᵀ K r is known along a step without inverting anything.
     """
     steps, p = len(data.y), system.C.shape[1]
     terms, next_terms = new_terms(steps, p), new_terms(steps, p)
@@ -106,7 +117,11 @@ def find_mode(system: System, u: Array, data: Observations) -> SignalMode:
 def _newton_step(
     next_r: Array, r: Array, target: Array, signal: Array, terms: Terms
 ) -> tuple[float, float, float]:
-    """Fill in r at the target. Return ΔᵀHΔ, and the penalty's slope and curvature along Δ."""
+    """Fill in ``next_r`` = s - W Δ, which is r at the target, for the step Δ = target - signal.
+
+    Return Δᵀ W Δ, and the penalty's slope rᵀ Δ and curvature (next_r - r)ᵀ Δ along the step. All
+    four arrays are (T, p).
+    """
     gain, slope, bend = 0.0, 0.0, 0.0
     for t in range(len(signal)):
         for i in range(signal.shape[1]):
@@ -123,7 +138,11 @@ def _newton_step(
 
 @routine
 def _first_penalty(working: System, y: Array, value: float, r: Array, signal: Array) -> float:
-    """The quadratic part of the working likelihood is the penalty plus ½ rᵀ(ỹ - η)."""
+    """Return the penalty at ``signal``, the smoothed mean of a working model with the data ``y``.
+
+    The working log-likelihood ``value`` falls short of that of zeros by its quadratic part, which
+    is the penalty plus ½ rᵀ(ỹ - η).
+    """
     penalty = gaussian_gradient(homogeneous(working), np.empty((1, 0)), zeroed(y), 0)[0] - value
     for t in range(len(y)):
         for i in range(y.shape[1]):
@@ -144,6 +163,7 @@ def zeroed(y: Array) -> Array:
 
 @inner
 def _blend(out: Array, start: Array, end: Array, share: float) -> None:
+    """Set ``out`` (T, p) to the point that is this ``share`` of the way from start to end."""
     for t in range(len(out)):
         for i in range(out.shape[1]):
             out[t, i] = (1 - share) * start[t, i] + share * end[t, i]
@@ -151,6 +171,7 @@ def _blend(out: Array, start: Array, end: Array, share: float) -> None:
 
 @inner
 def _is_settled(new: Terms, old: Terms) -> bool:
+    """Say whether each diagonal entry of the observed information has all but stopped changing."""
     for t in range(len(new.score)):
         for i in range(new.score.shape[1]):
             before, after = old.observed[t, i, i], new.observed[t, i, i]
@@ -161,7 +182,11 @@ def _is_settled(new: Terms, old: Terms) -> bool:
 
 @inner
 def _is_still(new: Array, old: Array, terms: Terms) -> bool:
-    """Categories can drift off together while each one's own weight stays the same."""
+    """Say whether the step from the signal ``old`` to ``new`` is small against the signal's size.
+
+    This is needed too, since categories can drift off together while each one's own weight stays
+    the same.
+    """
     step, size = 0.0, 0.0
     for t in range(len(new)):
         for i in range(new.shape[1]):
@@ -192,9 +217,18 @@ def posterior_mode(
     stationary: Mask,
     address: int,
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the mode, the working observations and variances there, and (status, iterations).
+    """Find the posterior mode η̂ of the signal, and the Gaussian working model there.
 
-    The variances invert the expected information. Without a mode, all are at the first guess.
+    A to cov, diffuse, stationary  the states' model: the fields of `System`
+    u           (T, m)                inputs
+    parameters  (columns or 1, q)     the family's q parameters, unconstrained
+    y           (T, columns)          the record, with NaN in a gap
+    known       (T or 1, columns)     trials or exposure
+    address                           of the family's compiled function
+
+    Return η̂ (T, p); the working observations ỹ (T, p), NaN in a gap; their variances (T, p, p),
+    which invert the expected information; and (status, iterations) as floats: see `SignalMode`.
+    Unless the status is FOUND, the first three are at the first guess.
     """
     system = System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
     data = Observations(y, known, parameters, address)

@@ -1,10 +1,15 @@
 """The Gaussian working model that stands in for an exponential family around a signal η.
 
 Its observations are ỹ = η + W⁻¹ s, with variance W⁻¹, where s is the score of the family and W an
-information matrix. The family is a compiled function, called through its address.
+information matrix. As a function of the signal, its log-density then has the slope s and the
+curvature -W at η. So smoothing it is a step of Fisher scoring if W is the expected information
+(Wagenpfeil 1995, equation 2.9), and of Newton's method if W is the observed.
+
+The family is a compiled function, called through its address.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -31,6 +36,10 @@ from bayes_ssm.kernels.gaussian.scalar import (
 )
 from bayes_ssm.kernels.gaussian.system import System, at, drift
 from bayes_ssm.kernels.gaussian.trace import STATES
+
+if TYPE_CHECKING:
+    from numba.core.base import BaseContext
+    from numba.core.typing import Context, Signature
 
 # What a family is asked for: a first signal from the data alone; the terms without the part of the
 # log-density that is constant in η; or the terms in full.
@@ -59,10 +68,17 @@ class Terms(NamedTuple):
 
 
 @intrinsic
-def _call(typing: Any, address: Any, arguments: Any) -> Any:
+def _call(
+    typing: "Context", address: types.Integer, arguments: types.BaseTuple
+) -> tuple["Signature", Callable[..., ir.Value]]:
     """Call a C function of integers and pointers that returns nothing."""
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def emit(
+        context: "BaseContext",
+        builder: ir.IRBuilder,
+        signature: "Signature",
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         items = [builder.extract_value(values[1], i) for i in range(len(arguments))]
         for i, kind in enumerate(arguments):
             if isinstance(kind, types.Array):
@@ -76,14 +92,18 @@ def _call(typing: Any, address: Any, arguments: Any) -> Any:
 
 @routine
 def new_terms(steps: int, p: int) -> Terms:
-    """Allocate terms."""
+    """Allocate terms, all zero, for this many times and ``p`` signals."""
     cells, blocks = (steps, p), (steps, p, p)
     return Terms(np.zeros(cells), np.zeros(cells), np.zeros(blocks), np.zeros(blocks))
 
 
 @inner
 def evaluate(terms: Terms, data: Observations, signal: Array, asked: int) -> float:
-    """Fill ``terms`` at ``signal`` and return their sum; or, for a guess, fill ``signal``."""
+    """Fill ``terms`` at ``signal`` (T, p), and return Σ log p(y[t] | η[t]).
+
+    ``asked`` is VARYING or FULL. If it is GUESS, fill ``signal`` instead, outside the gaps; what is
+    returned then means nothing.
+    """
     y, known, parameters, address = data
     sizes = (asked, *signal.shape, y.shape[1], len(known), *parameters.shape)
     _call(address, (*sizes, y, known, parameters, signal, *terms[:]))
@@ -97,7 +117,11 @@ def evaluate(terms: Terms, data: Observations, signal: Array, asked: int) -> flo
 def working_model(
     system: System, signal: Array, score: Array, information: Array
 ) -> tuple[System, Array, float]:
-    """Return the working system, its observations, and Σ ½ log det(2π W⁻¹)."""
+    """Return the working system, whose R is W⁻¹; its observations ỹ; and Σ ½ log det(2π W⁻¹).
+
+    ``signal`` and ``score`` are (T, p), and ``information`` is W. Where the score is NaN, so is ỹ,
+    and the cell adds nothing to the sum.
+    """
     steps, p = signal.shape
     R, y, normaliser = information.copy(), np.empty((steps, p)), 0.0
     product = 1.0  # of the latest pivots, to save logarithms
@@ -122,7 +146,7 @@ def working_model(
 
 @inline
 def _sweep(stack: Array, t: int, j: int, pivot: float) -> None:
-    """One step of Gauss-Jordan inversion of ``stack[t]`` in place."""
+    """Do step j of the Gauss-Jordan inversion of ``stack[t]`` (p, p), in place, with this pivot."""
     size = stack.shape[1]
     stack[t, j, j] = 1.0 / pivot
     if size == 1:
@@ -140,7 +164,7 @@ def _sweep(stack: Array, t: int, j: int, pivot: float) -> None:
 
 @routine
 def homogeneous(system: System) -> System:
-    """Return the system with every mean at zero. Give it no inputs."""
+    """Return the system with c, d and the first mean at zero. Give it no inputs: B and D remain."""
     A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary = system
     c, d, mean = np.zeros((1, c.shape[1])), np.zeros((1, d.shape[1])), np.zeros(len(mean))
     return System(A, B, C, D, Q, S, R, c, d, mean, cov, diffuse, stationary)
@@ -148,12 +172,16 @@ def homogeneous(system: System) -> System:
 
 @inner
 def _is_scalar(system: System) -> bool:
+    """Say whether there is one state and one signal, with constant A and C."""
     return system.A.size == 1 and system.C.size == 1
 
 
 @routine
 def gaussian_gradient(system: System, u: Array, y: Array, wanted: int) -> tuple[float, Gradient]:
-    """Return the Kalman log-likelihood and the derivatives that are wanted."""
+    """Return the Kalman log-likelihood of ``y`` (T, p), and the derivatives that are wanted.
+
+    ``wanted`` is as in `kalman_log_density`. The scalar recursion is used where it applies.
+    """
     out = new_gradient(system, u, y, wanted)
     if not _is_scalar(system):
         return add_gradient(out, system, u, y, wanted != 0), out
@@ -166,7 +194,11 @@ def gaussian_gradient(system: System, u: Array, y: Array, wanted: int) -> tuple[
 
 @routine
 def smooth_signal(signal: Array, system: System, u: Array, y: Array) -> float:
-    """Fill in E[η | y], at least where y is observed, and return the log-likelihood."""
+    """Run the Kalman smoother of a working model on ``y`` (T, p), and return its log-likelihood.
+
+    Fill ``signal`` (T, p) with E[η | y], at least where y is observed. That means nothing if the
+    log-likelihood is -inf.
+    """
     steps, n = len(y), len(system.mean)
     states = np.zeros((steps, n))
     if _is_scalar(system):
