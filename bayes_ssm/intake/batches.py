@@ -1,13 +1,12 @@
 """Read several records, of any lengths, into one padded array."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import reduce
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayes_ssm.aliases import Record, Records
 from bayes_ssm.kernels.arrays import Array, Indices, Mask
 from bayes_ssm.runtime.results import log
 
@@ -18,7 +17,7 @@ from . import Series, as_pandas, read_regressors, read_series
 class Batch:
     """Records by name. Each takes up the rows ``spans[i]`` of ``index``, which covers them all."""
 
-    members: dict[Any, Series]
+    members: dict[Hashable, Series]
     index: pd.Index
     spans: Indices
 
@@ -30,10 +29,9 @@ class Batch:
     def padded(self, fill: float = np.nan) -> Array:
         """Return the values as (series, time, column)."""
         values = np.full((len(self.spans), len(self.index), len(self.first.columns)), fill)
-        for row, (start, stop), member in zip(
-            values, self.spans, self.members.values(), strict=True
-        ):
-            row[start:stop] = member.values
+        for i, member in enumerate(self.members.values()):
+            start, stop = self.spans[i]
+            values[i, start:stop] = member.values
         return values
 
     def joined(self) -> Series:
@@ -47,7 +45,7 @@ def openings(spans: Indices) -> Mask:
     return np.concatenate([np.arange(stop - start) == 0 for start, stop in spans])
 
 
-def is_batch(data: Any, width: int | None = None) -> bool:
+def is_batch(data: object, width: int | None = None) -> bool:
     """Tell a dict or a list of records from one record, whose rows may have a known ``width``."""
     if isinstance(data, Batch | Mapping):
         return True
@@ -58,13 +56,17 @@ def is_batch(data: Any, width: int | None = None) -> bool:
     lengths = {len(item) for item in data}
     if any(not isinstance(x, list | tuple | np.ndarray) or np.ndim(x) > 1 for x in data):
         return True
-    return len(lengths) > 1 or (len(data) < min(lengths) if width is None else lengths != {width})
+    if len(lengths) > 1:
+        return True
+    (length,) = lengths
+    return len(data) < length if width is None else length != width
 
 
-def by_name(data: Any, argument: str) -> dict[Any, Any]:
+def by_name(data: Records, argument: str) -> dict[Hashable, Record]:
     """Return the items of a dict or a list, or the columns of a table."""
+    items: dict[Hashable, Record]
     if isinstance(data, Mapping):
-        items = dict(data)
+        items = dict(data.items())
     elif isinstance(data, list | tuple):
         items = dict(enumerate(data))
     else:
@@ -101,8 +103,10 @@ def _with_columns(member: Series, first: Series, argument: str) -> Series:
     return replace(member, values=values, columns=first.columns, is_vector=first.is_vector)
 
 
-def _read_members(items: Mapping[Any, Any], argument: str, read: Any) -> dict[Any, Series]:
-    members: dict[Any, Series] = {}
+def _read_members[T](
+    items: Mapping[Hashable, T], argument: str, read: Callable[[Hashable, T], Series]
+) -> dict[Hashable, Series]:
+    members: dict[Hashable, Series] = {}
     for name, item in items.items():
         try:
             member = read(name, item)
@@ -113,7 +117,7 @@ def _read_members(items: Mapping[Any, Any], argument: str, read: Any) -> dict[An
     return members
 
 
-def read_batch(data: Any, argument: str) -> Batch:
+def read_batch(data: Records | Batch, argument: str) -> Batch:
     """Read observations. Records align on their times, or else all start at position 0."""
     if isinstance(data, Batch):
         return data
@@ -124,7 +128,10 @@ def read_batch(data: Any, argument: str) -> Batch:
         members = {str(name): member for name, member in members.items()}
     indexes = [member.index for member in members.values()]
     if len({index.dtype.kind for index in indexes}) == 1:
-        index = reduce(lambda all, own: all if all.equals(own) else all.union(own), indexes)
+        index = indexes[0]
+        for own in indexes[1:]:
+            if not index.equals(own):
+                index = index.union(own)
         spans = np.array([index.get_indexer(own[[0, -1]]) + np.array([0, 1]) for own in indexes])
         if np.array_equal(np.diff(spans)[:, 0], list(map(len, indexes))):
             return Batch(members, index, spans)
@@ -133,7 +140,7 @@ def read_batch(data: Any, argument: str) -> Batch:
     return Batch(members, pd.RangeIndex(spans.max()), spans)
 
 
-def read_batch_inputs(data: Any, argument: str, like: Batch) -> Batch:
+def read_batch_inputs(data: Records | Batch, argument: str, like: Batch) -> Batch:
     """Read the inputs of each record of ``like``."""
     if isinstance(data, Batch):
         return data
@@ -145,7 +152,8 @@ def read_batch_inputs(data: Any, argument: str, like: Batch) -> Batch:
         )
     if missing := [name for name in like.members if name not in data]:
         raise ValueError(f"{argument} lacks the series {missing}")
+    inputs = by_name(data, argument)
     members = _read_members(
-        like.members, argument, lambda name, y: read_regressors(data[name], argument, y)
+        like.members, argument, lambda name, y: read_regressors(inputs[name], argument, y)
     )
     return Batch(members, like.index, like.spans)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.kernels.arrays import Array
 
 _GAPS = {"", ".", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none"}
@@ -40,7 +41,7 @@ def tidy(text: str | bytes) -> str:
     return text.translate(_SPELLINGS).strip()
 
 
-def is_gap(cell: Any) -> bool:
+def is_gap(cell: object) -> bool:
     """Say whether a cell is one of the marks for a missing value."""
     if isinstance(cell, str | bytes):
         return tidy(cell).lower() in _GAPS
@@ -61,7 +62,7 @@ def stray_row(row: int, good: np.ndarray) -> str | None:
     return None
 
 
-def as_floats(data: Any, argument: str) -> Array:
+def as_floats(data: Record, argument: str) -> Array:
     """Return a copy of an array, a list or a pandas object as floats, with NaN for each gap."""
     if isinstance(data, pd.DataFrame):
         values = np.empty(data.shape)
@@ -86,7 +87,7 @@ def as_floats(data: Any, argument: str) -> Array:
     return np.array(columns).T.reshape(cells.shape)
 
 
-def _as_array(data: Any, argument: str) -> np.ndarray:
+def _as_array(data: Record, argument: str) -> np.ndarray:
     if isinstance(data, np.ma.MaskedArray):
         return data
     if isinstance(data, list | tuple) and any(isinstance(x, np.ma.MaskedArray) for x in data):
@@ -134,7 +135,7 @@ def _read_cell(cell: Any, thousands: bool) -> float | None:
         return None
 
 
-def _likely_cause(cell: Any, row: int, good: np.ndarray) -> str:
+def _likely_cause(cell: object, row: int, good: np.ndarray) -> str:
     if isinstance(cell, date | time | timedelta | pd.Period | np.datetime64 | np.timedelta64):
         return "Times belong in the index, or in a table's only column of dates"
     if not isinstance(cell, str):

@@ -2,17 +2,22 @@
 
 import os
 from collections.abc import Iterator, Mapping, Set
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_ssm.aliases import Record
+
 from .cells import is_gap
 from .dates import holds_dates, read_times
 
+if TYPE_CHECKING:
+    import polars as pl
 
-def as_pandas(data: Any, argument: str) -> Any:
+
+def as_pandas(data: Record, argument: str) -> Any:
     """Return labelled data as a Series or a DataFrame, and lists and arrays as they are.
 
     A table's only column of dates becomes its index. Rows without times get a ``RangeIndex``.
@@ -22,14 +27,15 @@ def as_pandas(data: Any, argument: str) -> Any:
         data = _index_by_date(_without_blank_columns(data), argument)
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data
-    if not isinstance(data.index, pd.MultiIndex) and (untimed := data.index.isna()).any():
+    if not isinstance(data.index, pd.MultiIndex) and data.index.isna().any():
+        untimed = data.index.isna()
         empty = pd.DataFrame(data[untimed]).map(is_gap).all(axis=1).to_numpy()
         if empty.all():  # blank lines of a spreadsheet
             data = data[~untimed]
     return data.set_axis(read_times(data.index, argument))
 
 
-def _convert(data: Any, argument: str) -> Any:
+def _convert(data: Any, argument: str) -> Record:
     library = type(data).__module__.partition(".")[0]
     if library == "polars":
         return _from_polars(data)
@@ -56,7 +62,7 @@ def _convert(data: Any, argument: str) -> Any:
     return data
 
 
-def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
+def _from_polars(data: "pl.Series | pl.DataFrame | pl.LazyFrame") -> pd.Series | pd.DataFrame:
     """Convert without polars' own ``to_pandas``, which needs pyarrow."""
     import polars as pl
 
@@ -64,7 +70,7 @@ def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
     if isinstance(data, pl.DataFrame):
         return pd.DataFrame({column.name: _from_polars(column) for column in data})
     kind, name = data.dtype, data.name or None
-    if kind == pl.Enum:
+    if isinstance(kind, pl.Enum):
         values = pd.Categorical(data.to_list(), list(kind.categories), ordered=True)
         return pd.Series(values, name=name)
     native = kind.is_float() or kind in (pl.Date, pl.Datetime, pl.Duration)
@@ -73,7 +79,7 @@ def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
     return column.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else column
 
 
-def _from_xarray(data: xr.DataArray | xr.Dataset, argument: str) -> Any:
+def _from_xarray(data: xr.DataArray | xr.Dataset, argument: str) -> Record:
     if isinstance(data, xr.Dataset):
         if len(data.data_vars) == 1:
             return _from_xarray(next(iter(data.values())), argument)
@@ -83,9 +89,11 @@ def _from_xarray(data: xr.DataArray | xr.Dataset, argument: str) -> Any:
     if data.ndim not in (1, 2):
         return data.values
     dated = [x for x in data.coords.values() if x.ndim == 1 and x.dtype.kind == "M"]
-    first = "time" if "time" in data.dims else dated[0].dims[0] if dated else data.dims[0]
+    first = dated[0].dims[0] if dated else data.dims[0]
+    if "time" in data.dims:
+        first = "time"
     data = data.transpose(first, ...)
-    table: Any = data.to_series() if data.ndim == 1 else data.to_pandas()
+    table: pd.Series | pd.DataFrame = data.to_series() if data.ndim == 1 else data.to_pandas()
     if len(dated) == 1 and dated[0].dims == (first,) and first not in data.indexes:
         return table.set_axis(dated[0].to_index())
     return table if first in data.indexes else table.reset_index(drop=True)

@@ -2,7 +2,6 @@
 
 import re
 from datetime import date
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ _OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(Z|UTC|[+-]\d\d(:?\d\d)?)$")
 _FIX = "Convert the times with pd.to_datetime(..., format=)"
 
 
-def _is_date(cell: Any) -> bool:
+def _is_date(cell: object) -> bool:
     if isinstance(cell, str):
         text = tidy(cell)
         return any(x.fullmatch(text) for x in (_YEAR_FIRST, _YEAR_LAST, _QUARTER, _SPELLED))
@@ -88,7 +87,7 @@ def _from_objects(index: pd.Index, argument: str) -> pd.Index:
         _require(numeric, texts, argument, "number")
         return pd.Index(pd.to_numeric(texts))
     if all(re.fullmatch(r"\d+:\d\d:\d\d(\.\d+)?|\d+:\d\d", text) for text in texts):
-        return pd.to_timedelta([text + ":00" * (text.count(":") == 1) for text in texts])
+        return pd.to_timedelta([f"{text}:00" if text.count(":") == 1 else text for text in texts])
     return index
 
 
@@ -127,22 +126,24 @@ def _from_text(texts: list[str], argument: str) -> pd.Index:
 
 def _put_year_first(texts: list[str], argument: str) -> list[str]:
     """Respell 31/01/2024 and 01/31/2024, if some number above 12 shows which is the day."""
-    found = [x for text in texts if (x := _YEAR_LAST.fullmatch(text))]
+    found = [match for match in map(_YEAR_LAST.fullmatch, texts) if match]
     if not found:
         return texts
     if short := [x[0] for x in found if len(x[3]) == 2]:
         raise ValueError(f"{argument} has the date {short[0]!r}, whose year is ambiguous. {_FIX}")
-    days = [[x[0] for x in found if int(x[place]) > 12] for place in (1, 2)]
-    if all(days):
+    day_first = [x[0] for x in found if int(x[1]) > 12]
+    month_first = [x[0] for x in found if int(x[2]) > 12]
+    if day_first and month_first:
         raise ValueError(
-            f"{argument} has dates with the day first, {days[0][0]!r}, and with the month first, "
-            f"{days[1][0]!r}"
+            f"{argument} has dates with the day first, {day_first[0]!r}, and with the month "
+            f"first, {month_first[0]!r}"
         )
-    if not any(days) and (unclear := [x[0] for x in found if int(x[1]) != int(x[2])]):
+    unclear = [x[0] for x in found if int(x[1]) != int(x[2])]
+    if unclear and not (day_first or month_first):
         raise ValueError(
             f"{argument} has the date {unclear[0]!r}, which is ambiguous: the day or the month may "
             f"come first. {_FIX}"
         )
-    month, day = (2, 1) if days[0] else (1, 2)
+    month, day = (2, 1) if day_first else (1, 2)
     respelled = {x[0]: f"{x[3]}-{x[month]:0>2}-{x[day]:0>2}{x[4] or ''}" for x in found}
     return [respelled.get(text, text) for text in texts]

@@ -44,7 +44,7 @@ class Diagnosis(NamedTuple):
         return bool(self.fed_back)
 
 
-class _Record(NamedTuple):
+class _Signals(NamedTuple):
     """Standardised columns, and the number of earlier rows that each row's experiment has."""
 
     y: Array
@@ -64,12 +64,12 @@ def diagnose_record(y: Array, u: Array, opens: Mask | None = None) -> Diagnosis:
     moving_y, moving_u = _moving_columns(y), _moving_columns(u)
     if not (moving_y and moving_u):
         return Diagnosis((), ())
-    record = _Record(_standardised(y[:, moving_y]), _standardised(u[:, moving_u]), age)
+    record = _Signals(_standardised(y[:, moving_y]), _standardised(u[:, moving_u]), age)
     fed_back, unexcited = [], []
     for j, position in enumerate(moving_u):
         mostly, always = _obeys_a_law(record, j)
         if not always and (age[1:] == 0).any():
-            always = _obeys_a_law(_each_centred(record), j)[1]
+            _, always = _obeys_a_law(_each_centred(record), j)
         if always or mostly or _is_granger_caused(record, j):
             fed_back.append(position)
         if always:
@@ -99,11 +99,14 @@ def _standardised(values: Array) -> Array:
     return centred / np.nanstd(centred, axis=0)
 
 
-def _each_centred(record: _Record) -> _Record:
+def _each_centred(record: _Signals) -> _Signals:
     """Take out each experiment's level: set points that differ but are held excite no dynamics."""
     experiment = (record.age == 0).cumsum()
-    y, u = (x - pd.DataFrame(x).groupby(experiment).transform("mean").values for x in record[:2])
-    return _Record(y, u, record.age)
+
+    def centred(values: Array) -> Array:
+        return values - pd.DataFrame(values).groupby(experiment).transform("mean").values
+
+    return _Signals(centred(record.y), centred(record.u), record.age)
 
 
 def _lagged(values: Array, rows: Indices, lags: Iterable[int]) -> Array:
@@ -148,14 +151,15 @@ def _is_white(column: Array) -> bool:
     return bool(len(column) * np.square(products / (column @ column)).sum() < 20)
 
 
-def _obeys_a_law(record: _Record, j: int) -> tuple[bool, bool]:
+def _obeys_a_law(record: _Signals, j: int) -> tuple[bool, bool]:
     """Say whether input j is a linear function of y and past u at most times, and at all times."""
     y, u, age = record
     drive, limited, gaps = u[:, j], _at_a_limit(u[:, j]), np.isnan(y).any(axis=1)
     grids = np.array([_rounding_variance(column) for column in (drive, *y.T)])
     if limited.all():
         return False, False
-    is_held, mostly = np.mean((drive == np.roll(drive, 1))[~limited]) > 0.45, False
+    is_held = np.mean((drive == np.roll(drive, 1))[~limited]) > 0.45
+    mostly = False
     for memory in _MEMORIES:
         # Without y the inputs get a longer past, since y remembers inputs from long ago.
         own_lags, y_lags = range(1, 2 * memory + 7), range(memory + 1)
@@ -214,7 +218,7 @@ def _regress_most(regressors: Array, target: Array, suspicion: Array) -> tuple[A
     return coefficients, variance
 
 
-def _is_controller(record: _Record, j: int, on_own_past: Array, news: float, is_apt: bool) -> bool:
+def _is_controller(record: _Signals, j: int, on_own_past: Array, news: float, is_apt: bool) -> bool:
     """Tell a control law from the inverse of a plant with a direct term, logged with little noise.
 
     A controller is not unstable. Unless it has integral action, the law's form must be apt, and u
@@ -243,7 +247,7 @@ def _adds_to(known: Array, added: Array, target: Array, least_share: float) -> b
     return bool(fdtrc(count, freedom, ratio) < _P_VALUE)
 
 
-def _is_granger_caused(record: _Record, j: int) -> bool:
+def _is_granger_caused(record: _Signals, j: int) -> bool:
     """Test for feedback to input j in the forms of both Granger and Sims.
 
     Either alone can fire in open loop: the first on a periodic input, the second on a plant that

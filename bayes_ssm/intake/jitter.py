@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from bayes_ssm.aliases import Records
 from bayes_ssm.runtime.results import log
 
 from .spacing import find_spacing
@@ -33,11 +34,13 @@ def _even_times(index: pd.Index) -> pd.Index | None:
     return pd.Index(index[0] + offsets, name=index.name)
 
 
-def steadied(y: object, u: object) -> tuple[object, object]:
+def steadied(y: Records, u: Records) -> tuple[Records, Records]:
     """Return outputs and inputs on an even clock. Several experiments each keep their own."""
     if isinstance(y, dict) and isinstance(u, dict) and y.keys() == u.keys():
-        pairs = {name: steadied(y[name], u[name]) for name in y}
-        return {k: pair[0] for k, pair in pairs.items()}, {k: pair[1] for k, pair in pairs.items()}
+        named_y, named_u = {}, {}
+        for name in y:
+            named_y[name], named_u[name] = steadied(y[name], u[name])
+        return named_y, named_u
     tables = pd.Series | pd.DataFrame
     if isinstance(y, list | tuple) and isinstance(u, list | tuple) and len(y) == len(u):
         if any(isinstance(item, tables) for item in y):
@@ -45,10 +48,14 @@ def steadied(y: object, u: object) -> tuple[object, object]:
             return list(outputs), list(inputs)
         return y, u
     timed = [x for x in (u, y) if isinstance(x, tables) and not isinstance(x.index, pd.RangeIndex)]
-    if not timed or (grid := _even_times(clock := timed[0].index)) is None:
+    if not timed:
+        return y, u
+    clock = timed[0].index
+    grid = _even_times(clock)
+    if grid is None:
         return y, u
 
-    def relabelled(data: object) -> object:
+    def relabelled(data: Records) -> Records:
         if isinstance(data, pd.Series | pd.DataFrame) and not isinstance(data.index, pd.RangeIndex):
             rows = clock.get_indexer(data.index)
             return data.set_axis(grid[rows]) if (rows >= 0).all() else data

@@ -1,7 +1,8 @@
 """The regression rows of an ARX model."""
 
 import numpy as np
-from numpy.typing import NDArray
+
+from bayes_ssm.kernels.arrays import Array
 
 
 def longest_lag(na: int, nb: int, delay: int) -> int:
@@ -9,9 +10,7 @@ def longest_lag(na: int, nb: int, delay: int) -> int:
     return max(na, delay + nb - 1 if nb else 0)
 
 
-def lag_matrix(
-    y: NDArray[np.float64], u: NDArray[np.float64] | None, na: int, nb: int, delay: int
-) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def lag_matrix(y: Array, u: Array | None, na: int, nb: int, delay: int) -> tuple[Array, Array]:
     """Return the regressors and the targets of ``y[t] = sum a y[t-i] + sum b u[t-j] + e[t]``.
 
     Parameters

@@ -1,38 +1,44 @@
 """Bring the matrices that a user gives, numeric or symbolic, to the shapes the kernels take."""
 
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.pytensorf import constant_fold
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.graph.utils import MissingInputError
 from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.variable import TensorVariable
 from scipy.sparse.csgraph import connected_components
 
+from bayes_ssm.aliases import Matrix
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.gaussian.system import System, find_invalid_noise
 from bayes_ssm.runtime.memory import require_memory, require_states
+
+# A matrix once it is read: numbers, or a variable of a model.
+type Tensor = Array | TensorVariable
 
 # A root this close to the unit circle is on it, but for rounding.
 _UNIT_ROOT = 1 - 1e-10
 
 
-def is_symbolic(value: Any) -> bool:
+def is_symbolic(value: object) -> bool:
     """Say whether a value is a PyTensor variable."""
     return isinstance(value, Variable)
 
 
-def is_random(*values: Any) -> bool:
+def is_random(*values: object) -> bool:
     """Say whether any of these values depends on a random variable."""
     return any(isinstance(x.type, RandomType) for x in ancestors(filter(is_symbolic, values)))
 
 
-def shape_of(value: Any, argument: str = "a variable") -> tuple[int, ...]:
+def shape_of(value: Tensor, argument: str = "a variable") -> tuple[int, ...]:
     """Return the present shape of an array or a variable, without compiling."""
-    if not is_symbolic(value):
+    if not isinstance(value, Variable):
         return value.shape
     if None not in value.type.shape:
         return value.type.shape
@@ -43,7 +49,7 @@ def shape_of(value: Any, argument: str = "a variable") -> tuple[int, ...]:
         raise ValueError(f"the shape of {argument} is unknown: use pt.specify_shape") from None
 
 
-def read_matrix(value: Any, argument: str) -> Any:
+def read_matrix(value: Matrix, argument: str) -> Tensor:
     """Return a float variable, or a finite array of our own. Lists may mix the two."""
     if isinstance(value, list | tuple) and any(
         isinstance(item, list | tuple | Variable) for item in value
@@ -52,13 +58,13 @@ def read_matrix(value: Any, argument: str) -> Any:
         value = pt.stack(items) if any(map(is_symbolic, items)) else items
     if isinstance(value, Constant):
         value = value.data
-    if is_symbolic(value):
+    if isinstance(value, Variable):
         return value.astype("float64")
     if isinstance(value, np.ndarray):  # a broadcast view takes no room until it is copied
         way_out = "give a constant matrix without a time axis, or use fewer states or times"
         require_memory(2 * value.size, f"{argument}, of shape {value.shape},", way_out)
     try:
-        if np.iscomplexobj(value):
+        if np.iscomplexobj(value):  # type: ignore[arg-type]
             raise TypeError("it is complex")
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
@@ -68,21 +74,22 @@ def read_matrix(value: Any, argument: str) -> Any:
     return array
 
 
-def block_diagonal(blocks: list[Any]) -> Any:
+def block_diagonal(blocks: Sequence[Tensor]) -> Tensor:
     """Join square blocks, numeric or symbolic. The result is numeric if they all are."""
     edges = np.cumsum([0, *(shape_of(block)[0] for block in blocks)]).tolist()
-    places = [(slice(first, last),) * 2 for first, last in pairwise(edges)]
+    places = [np.s_[first:last, first:last] for first, last in pairwise(edges)]
     require_states(edges[-1])
     matrix = np.zeros((edges[-1], edges[-1]))
-    for place, block in sorted(zip(places, blocks, strict=True), key=lambda x: is_symbolic(x[1])):
+    for place, block in zip(places, blocks, strict=True):
+        if not is_symbolic(block):
+            matrix[place] = block
+    for place, block in zip(places, blocks, strict=True):
         if is_symbolic(block):
             matrix = block if len(blocks) == 1 else pt.as_tensor(matrix)[place].set(block)
-        else:
-            matrix[place] = block
     return matrix
 
 
-def _over_time(value: Any, argument: str, core: tuple[int, ...]) -> Any:
+def _over_time(value: Tensor, argument: str, core: tuple[int, ...]) -> Tensor:
     """Check the shape against ``core`` and add a time axis if there is none."""
     shape = shape_of(value, argument)
     if shape != core and (shape[1:] != core or shape[0] == 0):
@@ -95,7 +102,9 @@ def _over_time(value: Any, argument: str, core: tuple[int, ...]) -> Any:
     return np.ascontiguousarray(value[None] if shape == core else value)
 
 
-def _matrix(value: Any, argument: str, rows: int, columns: int, square: bool = False) -> Any:
+def _matrix(
+    value: Tensor | None, argument: str, rows: int, columns: int, square: bool = False
+) -> Tensor:
     """A vector is a time series if the matrix is 1 x 1, else its row, column or diagonal."""
     if value is None:
         return np.zeros((1, rows, columns))
@@ -112,7 +121,7 @@ def _matrix(value: Any, argument: str, rows: int, columns: int, square: bool = F
     return _over_time(value, argument, (rows, columns))
 
 
-def _vector(value: Any, argument: str, length: int) -> Any:
+def _vector(value: Tensor | None, argument: str, length: int) -> Tensor:
     if value is None:
         return np.zeros((1, length))
     if value.ndim == 0:
@@ -122,13 +131,13 @@ def _vector(value: Any, argument: str, length: int) -> Any:
     return _over_time(value, argument, (length,))
 
 
-def _constant(value: Any, argument: str) -> Any:
+def _constant(value: Tensor, argument: str) -> Tensor:
     if shape_of(value)[0] != 1:
         raise ValueError(f"{argument} describes the first state only, and cannot have a time axis")
     return value[0]
 
 
-def _sizes(given: dict[str, Any]) -> tuple[int, int, int]:
+def _sizes(given: Mapping[str, Tensor | None]) -> tuple[int, int, int]:
     """Return the numbers of states, outputs and inputs."""
     shape = {name: shape_of(value, name) for name, value in given.items() if value is not None}
     n = shape["A"][-1] if len(shape["A"]) > 1 else 1
@@ -139,26 +148,29 @@ def _sizes(given: dict[str, Any]) -> tuple[int, int, int]:
         p = shape["R"][-1]
     if n == 0 or p == 0:
         raise ValueError("A and C must describe at least one state and one output")
-    widths = [
-        shape[name][-1] if len(shape[name]) > 1 or (shape[name] and rows == 1) else 1
-        for name, rows in (("B", n), ("D", p))
-        if name in shape
-    ]
-    return n, p, max(widths, default=0)
+    m = 0
+    for name, rows in (("B", n), ("D", p)):
+        if name in shape:
+            has_columns = len(shape[name]) > 1 or (len(shape[name]) == 1 and rows == 1)
+            m = max(m, shape[name][-1] if has_columns else 1)
+    return n, p, m
 
 
 def nonstationary_states(A: Array) -> Mask:
     """Mark the states that a root on or outside the unit circle drives, directly or not."""
     count, group = connected_components(A != 0, connection="strong")
     mask = np.zeros(len(A), dtype=bool)
-    for members in (group == label for label in range(count)):
+    for label in range(count):
+        members = group == label
         mask[members] = abs(np.linalg.eigvals(A[np.ix_(members, members)])).max() >= _UNIT_ROOT
-    while (driven := (A[:, mask] != 0).any(axis=1) & ~mask).any():
+    while True:
+        driven = (A[:, mask] != 0).any(axis=1) & ~mask
+        if not driven.any():
+            return mask
         mask |= driven
-    return mask
 
 
-def _diffuse_mask(diffuse: Any, A: Any, n: int, has_cov: bool) -> Mask:
+def _diffuse_mask(diffuse: ArrayLike | None, A: Tensor, n: int, has_cov: bool) -> Mask:
     if diffuse is None and has_cov:
         return np.zeros(n, dtype=bool)
     if diffuse is None:
@@ -174,7 +186,7 @@ def _diffuse_mask(diffuse: Any, A: Any, n: int, has_cov: bool) -> Mask:
     return np.broadcast_to(mask.astype(bool), n).copy()
 
 
-def _check_covariance(matrix: Any, argument: str) -> None:
+def _check_covariance(matrix: Tensor, argument: str) -> None:
     if is_symbolic(matrix):
         return
     scale = np.sqrt(abs(np.diagonal(matrix, axis1=1, axis2=2)))
@@ -184,21 +196,23 @@ def _check_covariance(matrix: Any, argument: str) -> None:
 
 
 def _check_noise(Q: Array, S: Array, R: Array, argument: str) -> None:
-    if (t := find_invalid_noise(Q, S, R)) >= 0:
+    t = find_invalid_noise(Q, S, R)
+    if t >= 0:
         when = f" at step {t}" if max(map(len, (Q, S, R))) > 1 else ""
         raise ValueError(f"{argument} is a covariance, but is not positive semidefinite{when}")
 
 
-_ARGUMENTS = (*"ABCDQSR", "state_offset", "output_offset")
+# What ``StateSpace`` calls each of ``System.timed``.
+_ARGUMENTS = ("A", "B", "C", "D", "Q", "S", "R", "state_offset", "output_offset")
 
 
 def time_lengths(system: System) -> dict[str, int]:
     """Return the length of each matrix that varies in time."""
-    lengths = {name: shape_of(value)[0] for name, value in zip(_ARGUMENTS, system, strict=False)}
-    return {name: length for name, length in lengths.items() if length > 1}
+    lengths = [shape_of(value)[0] for value in system.timed]
+    return {name: length for name, length in zip(_ARGUMENTS, lengths, strict=True) if length > 1}
 
 
-def assemble(given: dict[str, Any], diffuse: Any) -> System:
+def assemble(given: Mapping[str, Tensor | None], diffuse: ArrayLike | None) -> System:
     """Check the arguments of ``StateSpace`` against each other and fill in the ones left out."""
     n, p, m = _sizes(given)
     require_states(n, p)
@@ -221,11 +235,12 @@ def assemble(given: dict[str, Any], diffuse: Any) -> System:
         mask,
         np.array([stationary and mean is None, stationary]),
     )
-    if len(set((lengths := time_lengths(system)).values())) > 1:
+    lengths = time_lengths(system)
+    if len(set(lengths.values())) > 1:
         raise ValueError(f"the matrices that vary in time differ in length: {lengths}")
     _check_covariance(system.Q, "Q")
     _check_covariance(system.R, "R")
     _check_covariance(system.cov[None], "initial_cov")
-    if given["S"] is not None and not any(map(is_symbolic, system[4:7])):
+    if given["S"] is not None and not any(map(is_symbolic, (system.Q, system.S, system.R))):
         _check_noise(system.Q, system.S, system.R, "[[Q, S], [Sᵀ, R]]")
     return system

@@ -1,18 +1,24 @@
 """The record that every model reads its observations, inputs and regressors into."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.aliases import Record
+from bayes_ssm.kernels.arrays import Array, Indices, Mask
 from bayes_ssm.runtime.results import log
 
 from .cells import as_floats
 from .containers import as_pandas
 from .dates import read_times
 from .times import Steps, arrange, as_instants, is_consecutive, locate, no_row, show
+
+# A label for each row: dates, durations or numbers.
+type Times = Sequence[Any] | np.ndarray | pd.Index | pd.Series
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +30,15 @@ class Series:
     columns: tuple[str, ...]
     is_vector: bool
     is_indexed: bool = False  # whether the index is the user's own
-    rows: np.ndarray | None = None  # if rearranged: the user's row at each time, or -1 for none
+    rows: Indices | None = None  # if rearranged: the user's row at each time, or -1 for none
 
     def __len__(self) -> int:
         return len(self.values)
 
 
-def read_series(data: Any, argument: str, steps: Steps = "even", times: Any = None) -> Series:
+def read_series(
+    data: Record, argument: str, steps: Steps = "even", times: Times | None = None
+) -> Series:
     """Read observations, which may have gaps. ``argument`` names them in errors.
 
     Rows are sorted by time. If ``steps`` is ``"even"``, a missing period becomes a gap;
@@ -58,7 +66,7 @@ def read_series(data: Any, argument: str, steps: Steps = "even", times: Any = No
     return series
 
 
-def _read_as_given(data: Any, argument: str) -> Series:
+def _read_as_given(data: Record, argument: str) -> Series:
     if isinstance(data, Series):
         return data
     table = as_pandas(data, argument)
@@ -71,13 +79,11 @@ def _read_as_given(data: Any, argument: str) -> Series:
         raise ValueError(f"{argument} is empty")
     is_vector = values.ndim == 1
     values = np.ascontiguousarray(values.reshape(len(values), -1))
-    index = table.index if _is_pandas(table) else pd.RangeIndex(len(values))
-    is_indexed = _is_pandas(data) or not counts_from_zero(index)
+    index = pd.RangeIndex(len(values))
+    if isinstance(table, pd.Series | pd.DataFrame):
+        index = table.index
+    is_indexed = isinstance(data, pd.Series | pd.DataFrame) or not counts_from_zero(index)
     return Series(values, index, _column_names(table, argument, values), is_vector, is_indexed)
-
-
-def _is_pandas(data: Any) -> bool:
-    return isinstance(data, pd.Series | pd.DataFrame)
 
 
 def counts_from_zero(index: pd.Index) -> bool:
@@ -85,7 +91,7 @@ def counts_from_zero(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index)))
 
 
-def read_regressors(data: Any, argument: str, like: Series | None = None) -> Series:
+def read_regressors(data: Record, argument: str, like: Series | None = None) -> Series:
     """Read inputs or regressors, which may have no gaps, for the times of ``like``."""
     if like is None:
         series = read_series(data, argument)
@@ -100,18 +106,19 @@ def read_regressors(data: Any, argument: str, like: Series | None = None) -> Ser
     return series
 
 
-def _matching_rows(series: Series, like: Series, argument: str) -> np.ndarray:
+def _matching_rows(series: Series, like: Series, argument: str) -> Indices:
     """Match by time if both have times, and else row by row as the user gave them."""
     index = as_instants(series.index)
     rows = np.arange(len(like)) if like.rows is None else like.rows
     given = rows[rows >= 0]
-    numbered = [counts_from_zero(x) for x in (index, like.index)]
-    whole = [x.dtype.kind in "iu" for x in (index, like.index)]
-    if series.is_indexed and like.is_indexed and (all(whole) or not any(numbered)):
+    either_numbered = counts_from_zero(index) or counts_from_zero(like.index)
+    both_whole = index.dtype.kind in "iu" and like.index.dtype.kind in "iu"
+    if series.is_indexed and like.is_indexed and (both_whole or not either_numbered):
         if len(index) == len(given) == len(rows) and index[rows].equals(like.index):
             return rows
         found = locate(index, like.index, argument)
-        if (absent := found < 0).any():
+        absent = found < 0
+        if absent.any():
             if (rows[absent] < 0).all():
                 raise _skips(like.index[absent][0], argument)
             raise no_row(index, like.index[absent & (rows >= 0)][0], argument)
@@ -119,9 +126,8 @@ def _matching_rows(series: Series, like: Series, argument: str) -> np.ndarray:
     if len(series) == len(given) < len(like):
         raise _skips(like.index[rows < 0][0], argument)
     if len(series) != len(like):
-        filled = f", of which {len(like) - len(given)} are missing periods" * (
-            len(given) < len(like)
-        )
+        missing = len(like) - len(given)
+        filled = f", of which {missing} are missing periods" if missing else ""
         raise ValueError(
             f"{argument} has {len(series)} rows, but the series has {len(like)}{filled}"
         )
@@ -141,7 +147,7 @@ def _matching_rows(series: Series, like: Series, argument: str) -> np.ndarray:
     return np.arange(len(like))
 
 
-def _skips(time: Any, argument: str) -> ValueError:
+def _skips(time: object, argument: str) -> ValueError:
     return ValueError(
         f"{argument} has no row for the time {show(time)}, a missing period. That is a gap in the "
         f"observations, but {argument} needs a value there: add the row (asfreq, then interpolate "
@@ -149,7 +155,7 @@ def _skips(time: Any, argument: str) -> ValueError:
     )
 
 
-def read_row(data: Any, argument: str, gaps: bool = True) -> Array:
+def read_row(data: ArrayLike | pd.Series, argument: str, gaps: bool = True) -> Array:
     """Read the values of one time."""
     row = as_floats(data, argument)
     if row.ndim > 1 or np.isinf(row).any() or (not gaps and np.isnan(row).any()):
@@ -158,7 +164,7 @@ def read_row(data: Any, argument: str, gaps: bool = True) -> Array:
     return np.atleast_1d(row)
 
 
-def _column_names(data: Any, argument: str, values: Array) -> tuple[str, ...]:
+def _column_names(data: Record, argument: str, values: Array) -> tuple[str, ...]:
     if isinstance(data, pd.DataFrame):
         names = tuple(map(str, data.columns))
         if len(set(names)) < len(names):
@@ -170,7 +176,7 @@ def _column_names(data: Any, argument: str, values: Array) -> tuple[str, ...]:
     return (argument,) if count == 1 else tuple(f"{argument}{i}" for i in range(count))
 
 
-def refuse(series: Series, bad: np.ndarray, argument: str, what: str) -> None:
+def refuse(series: Series, bad: Mask, argument: str, what: str) -> None:
     """Raise an error that gives the position of the first cell marked ``bad``."""
     if bad.any():
         row, column = np.argwhere(bad)[0]
@@ -180,7 +186,7 @@ def refuse(series: Series, bad: np.ndarray, argument: str, what: str) -> None:
         )
 
 
-def read_count(value: Any, argument: str, least: int = 1) -> int:
+def read_count(value: object, argument: str, least: int = 1) -> int:
     """Check that an argument is a whole number of at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}")

@@ -5,21 +5,25 @@ interval between those, and the best ruler is the one on which the fewest period
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 # An interval may miss a whole number of steps by this share of one, as rounded times do.
 _SLACK = 0.01
 _DAY = np.timedelta64(1, "D")
+
+# Which way a date moves to reach a business day, if it does.
+type _Roll = Literal["forward", "backward"] | None
 
 
 class Spacing(NamedTuple):
     """Times on a ruler. ``counts`` has the steps in each interval; ``label`` gives times back."""
 
     places: np.ndarray
-    step: Any
+    step: float
     counts: np.ndarray
     errors: np.ndarray
     label: Callable[[np.ndarray], pd.Index]
@@ -35,6 +39,11 @@ class Spacing(NamedTuple):
         """The number of periods without a row."""
         return int((self.counts - 1).sum())
 
+    @property
+    def is_consecutive(self) -> bool:
+        """Whether every interval is one step."""
+        return len(self.uneven) == 0 and self.missing == 0
+
     def skipped(self) -> pd.Index:
         """Return the times of the periods without a row."""
         lengths = self.counts - 1
@@ -48,7 +57,7 @@ def find_spacing(index: pd.Index) -> Spacing:
     return min(rulers, key=lambda x: (len(x.uneven), x.missing, x.errors.max() > 1e-9))
 
 
-def named_frequency(index: pd.Index) -> Any:
+def named_frequency(index: pd.Index) -> pd.offsets.BaseOffset | str | None:
     """Return a pandas frequency that yields exactly these dates, such as each third Friday."""
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 3:
         return None
@@ -73,19 +82,20 @@ def following_times(index: pd.Index, steps: int) -> pd.Index | None:
         if index.dtype.kind not in "iufmM" or len(index) < 2 or not ordered:
             return None
         spacing = find_spacing(index)
-        if not (len(spacing.uneven) or spacing.missing):
+        if spacing.is_consecutive:
             return spacing.label(spacing.places[-1] + ahead * spacing.step)
-        if (frequency := named_frequency(index)) is None:
+        frequency = named_frequency(index)
+        if frequency is None:
             return None
     return pd.date_range(index[-1], periods=steps + 1, freq=frequency, unit=index.unit)[1:]
 
 
-def _median_interval(places: np.ndarray) -> Any:
+def _median_interval[T: np.generic](places: NDArray[T]) -> T:
     return np.sort(np.diff(places))[(len(places) - 2) // 2]
 
 
 def _measure(
-    places: np.ndarray, step: Any, label: Callable[[np.ndarray], pd.Index], words: str
+    places: np.ndarray, step: float, label: Callable[[np.ndarray], pd.Index], words: str
 ) -> Spacing:
     intervals = np.diff(places).astype(float)
     counts = np.clip(np.rint(intervals / step), 1, 2.0**40).astype(np.int64)
@@ -130,8 +140,10 @@ def _date_rulers(index: pd.DatetimeIndex) -> Iterator[Spacing]:
     clock = _commonest(wall - days)
     if typical >= 27 * _DAY:
         day = _commonest(days - wall.astype("M8[M]")) // _DAY
-        for rule in ((day, None), (30, None), (0, "forward"), (30, "backward")):
-            yield _months(wall, clock, local, *rule)
+        yield _months(wall, clock, local, day, None)
+        yield _months(wall, clock, local, 30, None)  # the last day
+        yield _months(wall, clock, local, 0, "forward")  # the first business day
+        yield _months(wall, clock, local, 30, "backward")  # the last business day
     # On the wall clock, hourly times would hide the loss of the hour that autumn repeats.
     if zone is not None and typical >= np.timedelta64(2, "h"):
         yield _ticks(wall.view(np.int64), local, index.unit)
@@ -147,7 +159,11 @@ def _date_rulers(index: pd.DatetimeIndex) -> Iterator[Spacing]:
 
 
 def _months(
-    wall: np.ndarray, clock: Any, local: Callable[[np.ndarray], pd.Index], day: int, roll: Any
+    wall: np.ndarray,
+    clock: np.timedelta64,
+    local: Callable[[np.ndarray], pd.Index],
+    day: int,
+    roll: _Roll,
 ) -> Spacing:
     """The ruler of one day in each month, counted from 0, or of the business day next to it."""
 
@@ -163,6 +179,6 @@ def _months(
     return _measure(places, step, lambda x: local(dates(x)), words)
 
 
-def _commonest(values: np.ndarray) -> Any:
+def _commonest[T: np.generic](values: NDArray[T]) -> T:
     distinct, counts = np.unique(values, return_counts=True)
     return distinct[counts.argmax()]

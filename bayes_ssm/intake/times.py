@@ -31,7 +31,8 @@ def show(time: object) -> str:
 
 
 def _some(times: pd.Index) -> str:
-    return ", ".join(map(show, times[:3])) + ", ..." * (len(times) > 3)
+    first = ", ".join(map(show, times[:3]))
+    return f"{first}, ..." if len(times) > 3 else first
 
 
 def arrange(index: pd.Index, argument: str, steps: Steps) -> tuple[pd.Index, np.ndarray]:
@@ -62,7 +63,7 @@ def arrange(index: pd.Index, argument: str, steps: Steps) -> tuple[pd.Index, np.
     if steps != "even" or len(index) < 3 or _declares_its_step(index):
         return index, rows
     spacing = find_spacing(index)
-    if not (len(spacing.uneven) or spacing.missing) or named_frequency(index):
+    if spacing.is_consecutive or named_frequency(index):
         return index, rows
     if isinstance(given, pd.PeriodIndex) and len(spacing.uneven):
         full = as_instants(pd.period_range(given.min(), given.max(), name=given.name))
@@ -89,8 +90,7 @@ def is_consecutive(index: pd.Index) -> bool:
         return False
     if len(index) < 3 or _declares_its_step(index):
         return True
-    spacing = find_spacing(index)
-    return not (len(spacing.uneven) or spacing.missing) or named_frequency(index) is not None
+    return find_spacing(index).is_consecutive or named_frequency(index) is not None
 
 
 def refuse_repeats(index: pd.Index, argument: str) -> None:
@@ -114,8 +114,9 @@ def _refuse_uneven(index: pd.Index, rows: np.ndarray, spacing: Spacing, argument
     def between(i: int) -> str:
         return f"rows {rows[i]} and {rows[i + 1]} ({show(index[i])} and {show(index[i + 1])})"
 
-    if len(uneven := spacing.uneven):
-        more = f", and {len(uneven) - 2} more intervals" * (len(uneven) > 2)
+    uneven = spacing.uneven
+    if len(uneven):
+        more = f", and {len(uneven) - 2} more intervals" if len(uneven) > 2 else ""
         raise ValueError(
             f"{argument} is not evenly spaced: its usual step is {spacing.words}, which does not "
             f"fit between {', or '.join(map(between, uneven[:2]))}{more}. Put it on a regular "
