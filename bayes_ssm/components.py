@@ -10,27 +10,32 @@ Every ``sigma`` is a standard deviation: a number or a variable of the model.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
+from .aliases import Matrix, Record
 from .core.labels import data_over_time
 from .intake import read_count, read_regressors
-from .intake.matrices import block_diagonal, is_symbolic, read_matrix, shape_of
+from .intake.matrices import Tensor, block_diagonal, is_symbolic, read_matrix, shape_of
+from .kernels.arrays import Array
 from .runtime.memory import require_states
 from .system.statespace import StateSpace
 
 __all__ = ["Component", "arma", "cycle", "regression", "seasonal", "trend"]
 
+type Scalar = float | Variable  # a number, or a variable of the model
+
 
 class _Block(NamedTuple):
     name: str
     states: tuple[str, ...]
-    A: Any
-    C: Any  # (state,) or (time, state)
-    Q: Any
+    A: Tensor
+    C: Tensor  # (state,) or (time, state)
+    Q: Tensor
     diffuse: bool
 
 
@@ -63,11 +68,11 @@ class Component:
 
     def system(
         self,
-        sigma_obs: Any = 0.0,
+        sigma_obs: Matrix = 0.0,
         *,
-        output_offset: Any = None,
-        initial_mean: Any = None,
-        initial_cov: Any = None,
+        output_offset: Matrix | None = None,
+        initial_mean: Matrix | None = None,
+        initial_cov: Matrix | None = None,
     ) -> StateSpace:
         """Return the system whose output is ``output_offset``, plus the parts, plus noise.
 
@@ -89,7 +94,13 @@ class Component:
         )
 
 
-def _loadings(rows: list[Any]) -> Any:
+def _part(
+    name: str, states: Sequence[str], A: Tensor, C: Tensor, Q: Tensor, diffuse: bool
+) -> Component:
+    return Component((_Block(name, tuple(states), A, C, Q, diffuse),))
+
+
+def _loadings(rows: list[Tensor]) -> Tensor:
     """Join the blocks' rows of C, over time if any of them varies."""
     lengths = {shape_of(row)[0] for row in rows if row.ndim == 2}
     if not lengths:
@@ -102,38 +113,39 @@ def _loadings(rows: list[Any]) -> Any:
     return xp.concatenate(rows, axis=1)[:, None, :]
 
 
-def _read_sigma(value: Any, argument: str = "sigma") -> Any:
+def _read_sigma(value: Matrix, argument: str = "sigma") -> Tensor:
     sigma = read_matrix(value, argument)
     if not is_symbolic(sigma) and (sigma < 0).any():
         raise ValueError(f"{argument} is a standard deviation and cannot be negative")
     return sigma
 
 
-def _variances(sigma: Any, size: int, argument: str = "sigma") -> Any:
+def _variances(sigma: Matrix, size: int) -> Tensor:
     """Return diag(σ²) for one σ, or for one a state."""
-    sigma = _read_sigma(sigma, argument)
-    if shape_of(sigma, argument) not in ((), (size,)):
-        raise ValueError(f"{argument} must be one number or {size}, not {shape_of(sigma)}")
+    sigma = _read_sigma(sigma)
+    if shape_of(sigma, "sigma") not in ((), (size,)):
+        raise ValueError(f"sigma must be one number or {size}, not {shape_of(sigma)}")
     return sigma**2 * np.eye(size)
 
 
-def _scalar(value: Any, argument: str) -> Any:
+def _scalar(value: Scalar, argument: str) -> Tensor:
     value = _read_sigma(value, argument) if argument == "sigma" else read_matrix(value, argument)
     if value.ndim:
         raise ValueError(f"{argument} must be one number, not an array of shape {shape_of(value)}")
     return value
 
 
-def _first(size: int) -> np.ndarray:
+def _first(size: int) -> Array:
+    """Return the unit vector (1, 0, ..., 0)."""
     return np.eye(size)[0]
 
 
-def _rotation(angle: Any) -> Any:
+def _rotation(angle: float | Tensor) -> Tensor:
     xp = pt if is_symbolic(angle) else np
     return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1], [-1, 0]])
 
 
-def trend(*sigmas: Any, name: str = "trend") -> Component:
+def trend(*sigmas: Scalar, name: str = "trend") -> Component:
     """A polynomial trend with one state for each sigma: the level, its slope, and so on.
 
     ``trend(s)`` is a random walk, ``trend(s, t)`` a local linear trend, ``trend(0, t)`` a smooth
@@ -146,12 +158,12 @@ def trend(*sigmas: Any, name: str = "trend") -> Component:
     states = [state if name == "trend" else f"{name}_{state}" for state in states]
     A = np.eye(order) + np.eye(order, k=1)
     Q = block_diagonal([_scalar(sigma, "sigma")[None, None] ** 2 for sigma in sigmas])
-    return Component((_Block(name, tuple(states), A, _first(order), Q, True),))
+    return _part(name, states, A, _first(order), Q, diffuse=True)
 
 
 def seasonal(
     period: float,
-    sigma: Any = 0.0,
+    sigma: Scalar = 0.0,
     *,
     form: str = "dummy",
     harmonics: int | Sequence[int] | None = None,
@@ -175,9 +187,8 @@ def seasonal(
         require_states(size)
         A = np.vstack([-np.ones(size), np.eye(size)[:-1]])
         states = (name, *(f"{name}_lag_{k}" for k in range(1, size)))
-        return Component(
-            (_Block(name, states, A, _first(size), variance * np.diag(_first(size)), True),)
-        )
+        Q = variance * np.diag(_first(size))
+        return _part(name, states, A, _first(size), Q, diffuse=True)
     if not isinstance(harmonics, Iterable):
         count = int(period // 2) if harmonics is None else read_count(harmonics, "harmonics")
         require_states(min(2 * count, period - 1))
@@ -185,27 +196,30 @@ def seasonal(
     numbers = sorted({read_count(k, "harmonics") for k in harmonics})
     if not numbers or numbers[-1] > period / 2:
         raise ValueError(f"harmonics must be from 1 to {int(period // 2)} for a period of {period}")
-    size = 2 * len(numbers) - (2 * numbers[-1] == period)  # the Nyquist sine is never seen
+    size = 2 * len(numbers)
+    if 2 * numbers[-1] == period:
+        size -= 1  # the Nyquist sine is never seen
     A = block_diagonal([_rotation(2 * np.pi * k / period) for k in numbers])
     A = np.where(abs(A) < 1e-15, 0.0, A)[:size, :size]
     waves = tuple(f"{name}_{wave}_{k}" for k in numbers for wave in ("cos", "sin"))
     C = np.tile([1.0, 0.0], len(numbers))[:size]
-    return Component((_Block(name, waves[:size], A, C, variance * np.eye(size), True),))
+    return _part(name, waves[:size], A, C, variance * np.eye(size), diffuse=True)
 
 
-def cycle(period: Any, damping: Any, sigma: Any, *, name: str = "cycle") -> Component:
+def cycle(period: Scalar, damping: Scalar, sigma: Scalar, *, name: str = "cycle") -> Component:
     """A wave whose amplitude and phase wander; stationary unless ``damping`` is the number 1."""
     period, damping = _scalar(period, "period"), _scalar(damping, "damping")
     if not is_symbolic(period) and period <= 2:
         raise ValueError(f"period must exceed 2 steps, not {period}")
     if not is_symbolic(damping) and not 0 <= damping <= 1:
         raise ValueError(f"damping must lie between 0 and 1, not {damping}")
-    A, undamped = damping * _rotation(2 * np.pi / period), not is_symbolic(damping) and damping == 1
+    undamped = not is_symbolic(damping) and bool(damping == 1)
+    A = damping * _rotation(2 * np.pi / period)
     Q = _scalar(sigma, "sigma") ** 2 * np.eye(2)
-    return Component((_Block(name, (name, f"{name}_aux"), A, _first(2), Q, bool(undamped)),))
+    return _part(name, (name, f"{name}_aux"), A, _first(2), Q, diffuse=undamped)
 
 
-def _coefficients(values: Any, argument: str) -> tuple[Any, int]:
+def _coefficients(values: Matrix, argument: str) -> tuple[Tensor, int]:
     values = read_matrix(values, argument)
     if values.ndim > 1:
         raise ValueError(f"{argument} must be a vector of coefficients, not {shape_of(values)}")
@@ -213,15 +227,14 @@ def _coefficients(values: Any, argument: str) -> tuple[Any, int]:
     return values, shape_of(values, argument)[0]
 
 
-def arma(
-    ar: Sequence[Any] = (), ma: Sequence[Any] = (), sigma: Any = 1.0, *, name: str = "arma"
-) -> Component:
+def arma(ar: Matrix = (), ma: Matrix = (), sigma: Scalar = 1.0, *, name: str = "arma") -> Component:
     """The stationary z[t] = Σ ar[i] z[t-1-i] + a[t] + Σ ma[j] a[t-1-j], with sd(a) = sigma."""
-    (ar, p), (ma, q) = _coefficients(ar, "ar"), _coefficients(ma, "ma")
+    ar, p = _coefficients(ar, "ar")
+    ma, q = _coefficients(ma, "ma")
     size = max(p, q + 1)
     require_states(size)
 
-    def column(values: Any, first: int, count: int) -> Any:
+    def column(values: Tensor, first: int, count: int) -> Tensor:
         if is_symbolic(values) and count:
             return pt.zeros(size)[first : first + count].set(values)
         return np.pad(values if count else [], (first, size - first - count))
@@ -229,11 +242,15 @@ def arma(
     A = np.eye(size, k=1) + column(ar, 0, p)[:, None] * _first(size)
     shock = _scalar(sigma, "sigma") * (_first(size) + column(ma, 1, q))
     states = (name, *(f"{name}_aux_{k}" for k in range(1, size)))
-    return Component((_Block(name, states, A, _first(size), shock[:, None] * shock, False),))
+    return _part(name, states, A, _first(size), shock[:, None] * shock, diffuse=False)
 
 
 def regression(
-    X: Any, sigma: Any = 0.0, *, name: str = "regression", columns: Sequence[str] | None = None
+    X: Record | Variable,
+    sigma: Matrix = 0.0,
+    *,
+    name: str = "regression",
+    columns: Sequence[str] | None = None,
 ) -> Component:
     """Regression on the columns of ``X``. The coefficients are states, named after the columns.
 
@@ -241,7 +258,7 @@ def regression(
     model, ``X`` becomes data that ``bs.forecast(..., X=)`` extends; with another ``name``, that is
     the keyword. ``columns`` names the coefficients otherwise.
     """
-    if is_symbolic(X):
+    if isinstance(X, Variable):
         values = X[:, None] if X.ndim == 1 else X
         found = tuple(f"{name}_{k}" for k in range(shape_of(values, "X")[1]))
     else:
@@ -249,7 +266,8 @@ def regression(
         values, found = series.values, series.columns
         if pm.Model.get_context(error_if_none=False) is not None:
             values = data_over_time("X" if name == "regression" else name, series)
-    columns, size = found if columns is None else tuple(columns), len(found)
+    columns = found if columns is None else tuple(columns)
+    size = len(found)
     if len(columns) != size:
         raise ValueError(f"columns has {len(columns)} names, but X has {size} columns")
-    return Component((_Block(name, columns, np.eye(size), values, _variances(sigma, size), True),))
+    return _part(name, columns, np.eye(size), values, _variances(sigma, size), diffuse=True)

@@ -1,4 +1,11 @@
-"""Run the kernels on one numeric system, and turn their failures into errors with a cause."""
+"""The Kalman filter and smoother for one numeric system, as functions of plain arrays.
+
+They give the log-likelihood and its gradient, the states' moments and draws, the one-step and
+leave-one-out terms, and forecasts. The recursions themselves are in ``kernels.gaussian``. Here
+their memory is checked, their results allocated, and their failures given a cause.
+
+Throughout, ``u`` is (time, input) and ``y`` is (time, output), with NaN for a gap.
+"""
 
 import numpy as np
 
@@ -11,8 +18,8 @@ from bayes_ssm.kernels.gaussian.start import first_state
 from bayes_ssm.kernels.gaussian.system import System, find_invalid_noise
 from bayes_ssm.runtime.memory import FEWER_STATES, require_memory, trace_numbers
 
-# Normals are made in blocks of at most this many, whatever the number of draws.
-_BLOCK = 2**20
+# Draws are made in chunks that take at most this many normals.
+_MOST_NORMALS = 2**20
 # A precision this small, against the largest of its output, is zero.
 _IMPROPER = 1e-11
 
@@ -36,7 +43,8 @@ def require_trace(
 
 def log_likelihood(system: System, u: Array, y: Array) -> float:
     """Return log p(y), or -inf."""
-    return float(kalman_log_density(*system.around(u, y), 0)[0][0])
+    value, *_ = kalman_log_density(*system.around(u, y), 0)
+    return float(value[0])
 
 
 def gradient(system: System, u: Array, y: Array, *names: str) -> tuple[float, Gradient]:
@@ -47,17 +55,23 @@ def gradient(system: System, u: Array, y: Array, *names: str) -> tuple[float, Gr
     return float(value[0]), Gradient(*derivatives)
 
 
+def _has_first_state(system: System) -> bool:
+    _, _, exists = first_state(system)
+    return exists
+
+
 def require_density(value: float, system: System) -> None:
     """Raise an error that says why a log-likelihood is -inf, if it is."""
     if value > -np.inf:
         return
+    _, has_stationary_cov = system.stationary
     if find_invalid_noise(system.Q, system.S, system.R) >= 0:
         cause = "[[Q, S], [Sᵀ, R]] is not positive semidefinite"
-    elif first_state(system)[2]:
+    elif _has_first_state(system):
         cause = "an output with no variance differs from its prediction, or a variance overflowed"
         if system.C.shape[1] > 1:
             cause += ". A variance below 1e-13 of what the outputs share counts as none"
-    elif system.stationary[1]:
+    elif has_stationary_cov:
         cause = "A is not stable on the states that start stationary; give diffuse or initial_cov"
     else:
         cause = "initial_cov is not positive semidefinite"
@@ -78,14 +92,15 @@ def moments(
     """Return the states' moments, and those of ``readout @ x``, at all or the ``last`` times."""
     steps, n = len(y) if last is None else last, len(system.mean)
     readout = np.empty((1, 0, n)) if readout is None else readout
-    results = steps * (2 * n + (covariances + lagged) * n * n + 2 * readout.shape[1])
-    way_out = "leave out covariances=True, " * covariances
+    cov_steps, lag_steps = steps if covariances else 0, steps if lagged else 0
+    results = 2 * steps * (n + readout.shape[1]) + (cov_steps + lag_steps) * n * n
+    way_out = "leave out covariances=True, " if covariances else ""
     require_trace("the moments", system, y.shape, results=results, way_out=way_out)
     out = Moments(
         np.empty((steps, n)),
         np.empty((steps, n)),
-        np.empty((steps * covariances, n, n)),
-        np.empty((steps * lagged, n, n)),
+        np.empty((cov_steps, n, n)),
+        np.empty((lag_steps, n, n)),
         readout,
         np.empty((steps, readout.shape[1])),
         np.empty((steps, readout.shape[1])),
@@ -97,13 +112,14 @@ def moments(
 def state_draws(system: System, u: Array, y: Array, draws: int, rng: np.random.Generator) -> Array:
     """Return draws (draw, time, state) of the states given ``y``."""
     (steps, p), n = y.shape, len(system.mean)
-    way_out = "ask for fewer draws, " * (draws > 1)
+    way_out = "ask for fewer draws, " if draws > 1 else ""
     require_trace(f"{draws:,} path(s)", system, y.shape, results=draws * steps * n, way_out=way_out)
     out = np.empty((draws, steps, n))
-    block = max(1, _BLOCK // ((steps + 1) * (n + p)))
-    for part in (out[first : first + block] for first in range(0, draws, block)):
-        normals = rng.standard_normal((len(part), steps + 1, n + p))
-        value, resolved = draw_states(part, system, u, y, normals)
+    size = max(1, _MOST_NORMALS // ((steps + 1) * (n + p)))
+    for first in range(0, draws, size):
+        chunk = out[first : first + size]
+        normals = rng.standard_normal((len(chunk), steps + 1, n + p))
+        value, resolved = draw_states(chunk, system, u, y, normals)
         require_density(value, system)
         if not resolved:
             raise ValueError(
@@ -126,8 +142,9 @@ def over_time(system: System, steps: int, *names: str) -> System:
 
 def window(system: System, first: int, last: int, mean: Array, cov: Array) -> System:
     """Return the system for the times from ``first`` up to ``last``, with a known start."""
-    cut = (x if len(x) == 1 else x[first:last] for x in system[:9])
-    return System._make([*cut, mean, cov, np.zeros(len(mean), bool), np.zeros(2, bool)])
+    cut = system.map_timed(lambda x: x if len(x) == 1 else x[first:last])
+    diffuse, stationary = np.zeros(len(mean), bool), np.zeros(2, bool)
+    return cut._replace(mean=mean, cov=cov, diffuse=diffuse, stationary=stationary)
 
 
 def one_step(system: System, u: Array, y: Array) -> tuple[Array, Array]:
@@ -165,9 +182,8 @@ def forecast(
     The arrays that vary in time cover both. A draw is NaN where its sd is infinite.
     """
     (past, p), n = y.shape, len(system.mean)
-    lengths = {name: len(x) for name, x in zip("ABCDQSRcd", system, strict=False)}
-    for name, length in (lengths | {"u": len(u)}).items():
-        if length not in (1, past + steps):
+    for name, array in zip("ABCDQSRcdu", (*system.timed, u), strict=True):
+        if len(array) not in (1, past + steps):
             raise ValueError(
                 f"{name} varies in time, and its future is not known: build it from a pm.Data, "
                 "and give that data's future values to bs.forecast by name"
@@ -178,6 +194,6 @@ def forecast(
     draw_states(paths, system, u, extended[: past + 1], rng.standard_normal((1, past + 2, n + p)))
     ahead = window(system, past, past + steps, paths[0, -1], np.zeros((n, n)))
     u, normals = u[-steps:], rng.standard_normal((steps + 1, n + p))
-    draw, _ = simulate(*ahead[:11], u, extended[:0], *ahead[11:], normals)
+    draw, _ = simulate(*ahead.around(u, extended[:0]), normals)
     sd = np.sqrt(out.readout_variance + np.diagonal(ahead.R, axis1=1, axis2=2))
     return np.where(sd < np.inf, draw, np.nan), out.readout_mean + output_drift(ahead, u), sd

@@ -1,16 +1,18 @@
-"""The record of a linear Gaussian state-space system, and what it can do once it holds numbers."""
+"""A linear Gaussian state-space system, and what it can do once it holds numbers."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import Matrix, RandomSeed, Record
 from bayes_ssm.intake import Series, read_count, read_regressors, read_series
 from bayes_ssm.intake.matrices import (
+    Tensor,
     assemble,
     is_random,
     is_symbolic,
@@ -63,28 +65,49 @@ class StateSpace:
     -7.5976
     """
 
-    A: Any
-    C: Any
-    Q: Any
-    R: Any
-    B: Any = None
-    D: Any = None
-    S: Any = None
-    initial_mean: Any = None
-    initial_cov: Any = None
-    diffuse: Any = None
+    A: Tensor
+    C: Tensor
+    Q: Tensor
+    R: Tensor
+    B: Tensor | None = None
+    D: Tensor | None = None
+    S: Tensor | None = None
+    initial_mean: Tensor | None = None
+    initial_cov: Tensor | None = None
+    diffuse: Any = None  # as it was given
     _: KW_ONLY
-    state_offset: Any = None
-    output_offset: Any = None
+    state_offset: Tensor | None = None
+    output_offset: Tensor | None = None
     state_names: Sequence[str] | None = None
     components: Mapping[str, Sequence[int]] | None = None
     _system: System = field(init=False, repr=False)
 
+    if TYPE_CHECKING:  # the arguments may be numbers and lists, which the fields hold as arrays
+
+        def __init__(
+            self,
+            A: Matrix,
+            C: Matrix,
+            Q: Matrix,
+            R: Matrix,
+            B: Matrix | None = None,
+            D: Matrix | None = None,
+            S: Matrix | None = None,
+            initial_mean: Matrix | None = None,
+            initial_cov: Matrix | None = None,
+            diffuse: ArrayLike | None = None,
+            *,
+            state_offset: Matrix | None = None,
+            output_offset: Matrix | None = None,
+            state_names: Sequence[str] | None = None,
+            components: Mapping[str, Sequence[int]] | None = None,
+        ) -> None: ...
+
     def __post_init__(self) -> None:
-        given = {name: read_matrix(getattr(self, name), name) for name in _REQUIRED}
-        for name in _OPTIONAL:
+        given: dict[str, Tensor | None] = {}
+        for name in (*_REQUIRED, *_OPTIONAL):
             value = getattr(self, name)
-            given[name] = None if value is None else read_matrix(value, name)
+            given[name] = None if value is None and name in _OPTIONAL else read_matrix(value, name)
         system = assemble(given, self.diffuse)
         for name, value in given.items():
             if isinstance(value, np.ndarray):
@@ -106,7 +129,7 @@ class StateSpace:
                 )
             object.__setattr__(self, "components", parts)
 
-    def log_likelihood(self, y: Any, u: Any = None) -> float:
+    def log_likelihood(self, y: Record, u: Record | None = None) -> float:
         """Return log p(y), with NaN as a gap; -inf if the system gives ``y`` no density.
 
         A step that resolves a diffuse state adds no log 2π, so a local level has the likelihood
@@ -115,14 +138,18 @@ class StateSpace:
         series, inputs = self._read(y, u)
         return kalman.log_likelihood(self._system, inputs, series.values)
 
-    def filter(self, y: Any, u: Any = None, *, covariances: bool = False) -> xr.Dataset:
+    def filter(
+        self, y: Record, u: Record | None = None, *, covariances: bool = False
+    ) -> xr.Dataset:
         """Return ``state_mean`` and ``state_sd`` of x[t] given y up to and including time t.
 
         The sd is infinite while a state is still diffuse. ``covariances`` adds ``state_cov``.
         """
         return self._moments(y, u, FILTERED, covariances)
 
-    def smooth(self, y: Any, u: Any = None, *, covariances: bool = False) -> xr.Dataset:
+    def smooth(
+        self, y: Record, u: Record | None = None, *, covariances: bool = False
+    ) -> xr.Dataset:
         """Return ``state_mean`` and ``state_sd`` of x[t] given all of ``y``.
 
         ``covariances`` adds ``state_cov``, and ``state_lag_cov``: Cov(x[t+1], x[t]), with x[t+1]
@@ -131,7 +158,7 @@ class StateSpace:
         return self._moments(y, u, SMOOTHED, covariances)
 
     def sample_states(
-        self, y: Any, u: Any = None, draws: int = 1, random_seed: RandomSeed = None
+        self, y: Record, u: Record | None = None, draws: int = 1, random_seed: RandomSeed = None
     ) -> xr.DataArray:
         """Return paths (draw, time, state) drawn from p(x | y)."""
         series, inputs = self._read(y, u)
@@ -141,7 +168,7 @@ class StateSpace:
         return stamped(xr.DataArray(paths, coords, ("draw", "time", "state"), name="states"))
 
     def simulate(
-        self, steps: int | None = None, u: Any = None, random_seed: RandomSeed = None
+        self, steps: int | None = None, u: Record | None = None, random_seed: RandomSeed = None
     ) -> xr.Dataset:
         """Return one draw of the outputs ``y`` and the ``states``.
 
@@ -181,30 +208,32 @@ class StateSpace:
                 )
         return self._system
 
-    def _read(self, y: Any, u: Any) -> tuple[Series, Array]:
+    def _read(self, y: Record, u: Record | None) -> tuple[Series, Array]:
         system, series = self._numeric(), read_series(y, "y")
         inputs = None if u is None else read_regressors(u, "u", like=series).values
         check_record(system, series.values.shape, None if inputs is None else inputs.shape, "u")
         return series, np.empty((len(series), 0)) if inputs is None else inputs
 
-    def _coords(self, time: pd.Index) -> dict[str, Any]:
+    def _coords(self, time: pd.Index) -> dict[str, pd.Index | list[str | int]]:
         states = self.state_names or range(len(self._system.diffuse))
         return {"time": time.rename("time"), "state": list(states)}
 
-    def _moments(self, y: Any, u: Any, given: int, covariances: bool) -> xr.Dataset:
+    def _moments(self, y: Record, u: Record | None, given: int, covariances: bool) -> xr.Dataset:
         series, inputs = self._read(y, u)
         lagged = covariances and given == SMOOTHED
         out = kalman.moments(
             self._system, inputs, series.values, given, covariances=covariances, lagged=lagged
         )
-        dims, coords = ("time", "state", "state_aux"), self._coords(series.index)
-        data = {"state_mean": (dims[:2], out.mean), "state_sd": (dims[:2], np.sqrt(out.variance))}
+        vector, matrix = ("time", "state"), ("time", "state", "state_aux")
+        coords = self._coords(series.index)
+        data = {"state_mean": (vector, out.mean), "state_sd": (vector, np.sqrt(out.variance))}
         result = xr.Dataset(data, coords)
         if covariances:
-            result = result.assign(state_cov=(dims, out.cov)).assign_coords(
-                state_aux=coords["state"]
-            )
-        return stamped(result.assign(state_lag_cov=(dims, out.lag_cov)) if lagged else result)
+            result = result.assign(state_cov=(matrix, out.cov))
+            result = result.assign_coords(state_aux=coords["state"])
+        if lagged:
+            result = result.assign(state_lag_cov=(matrix, out.lag_cov))
+        return stamped(result)
 
 
 def count_steps(system: System, steps: int | None, inputs: int | None) -> int:
