@@ -1,21 +1,25 @@
 """Two consequences of the SIR invariant: S + I - ρ log S is constant, where ρ = N γ / β."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 __all__ = ["peak_prevalence", "threshold_from_final_size"]
 
 
-def _check(**arguments: Any) -> None:
+def _check(**arguments: ArrayLike) -> None:
     for name, value in arguments.items():
-        values, zero = np.asarray(value, dtype=float), name == "infective"
-        if not (np.isfinite(values) & (values >= 0 if zero else values > 0)).all():
-            need = "not negative" if zero else "positive"
+        values = np.asarray(value, dtype=float)
+        if name == "infective":
+            need, in_range = "not negative", values >= 0
+        else:
+            need, in_range = "positive", values > 0
+        if not (np.isfinite(values) & in_range).all():
             raise ValueError(f"{name} must be finite and {need}, not {value!r}")
 
 
-def threshold_from_final_size(susceptible: Any, survivors: Any, infective: Any = 0) -> Any:
+def threshold_from_final_size(
+    susceptible: ArrayLike, survivors: ArrayLike, infective: ArrayLike = 0
+) -> ArrayLike:
     """Estimate ρ = N / R₀, the number of susceptibles below which an epidemic declines.
 
     Parameters
@@ -37,7 +41,9 @@ def threshold_from_final_size(susceptible: Any, survivors: Any, infective: Any =
     return (fall + infective) / np.log1p(fall / survivors)
 
 
-def peak_prevalence(susceptible: Any, infective: Any, threshold: Any) -> Any:
+def peak_prevalence(
+    susceptible: ArrayLike, infective: ArrayLike, threshold: ArrayLike
+) -> ArrayLike:
     """Return the largest number that are infective at once in an SIR epidemic.
 
     Parameters

@@ -5,16 +5,18 @@
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import linalg
 
+from .aliases import Record
 from .intake import read_regressors, read_series
 from .intake.matrices import is_symbolic, read_matrix
-from .kernels.arrays import Array
+from .kernels.arrays import Array, Indices, Mask
 from .runtime.results import stamped
 from .system.statespace import StateSpace
 
@@ -23,7 +25,7 @@ __all__ = ["condition", "least_squares", "recursive_least_squares"]
 _ROUNDING = 1e-12  # relative to numbers scaled to about one
 
 
-def condition(mean: Any, cov: Any, given: Mapping[int, float]) -> tuple[Array, Array]:
+def condition(mean: ArrayLike, cov: ArrayLike, given: Mapping[int, float]) -> tuple[Array, Array]:
     """Condition a joint Gaussian on some of its entries.
 
     Parameters
@@ -41,7 +43,7 @@ def condition(mean: Any, cov: Any, given: Mapping[int, float]) -> tuple[Array, A
     mean, cov = read_matrix(mean, "mean"), read_matrix(cov, "cov")
     if is_symbolic(mean) or is_symbolic(cov):
         raise TypeError("mean and cov must hold numbers, not variables of a model")
-    if mean.ndim != 1 or not mean.size or cov.shape != 2 * mean.shape:
+    if mean.ndim != 1 or not mean.size or cov.shape != (len(mean), len(mean)):
         raise ValueError(f"mean must be (n,) and cov (n, n), not {mean.shape} and {cov.shape}")
     if not isinstance(given, Mapping) or not all(key in range(len(mean)) for key in given):
         raise ValueError(f"given must be a dict of values by position, 0 to {len(mean) - 1}")
@@ -66,22 +68,22 @@ def condition(mean: Any, cov: Any, given: Mapping[int, float]) -> tuple[Array, A
     return mean[rest] + gain @ (surprise[varies] / root), cov[np.ix_(rest, rest)] - gain @ gain.T
 
 
-class _Design(NamedTuple):
+class _ScaledDesign(NamedTuple):
     """A regression with centred, scaled columns, and the way back to the user's coefficients."""
 
     y: Array  # less ``shift[0]``; NaN is a gap
     rows: Array
-    seen: np.ndarray
+    seen: Mask
     back: Array  # the user's coefficients are shift + back @ those of ``rows``
     shift: Array
-    coords: dict[str, Any]
+    coords: dict[str, pd.Index]
 
     @property
     def degrees_of_freedom(self) -> int:
         return int(self.seen.sum()) - self.rows.shape[1]
 
 
-def _read(y: Any, X: Any, intercept: bool) -> _Design:
+def _read(y: Record, X: Record, intercept: bool) -> _ScaledDesign:
     series = read_series(y, "y", "any")
     if len(series.columns) != 1:
         raise ValueError(f"y must be one series, but has the columns {list(series.columns)}")
@@ -108,10 +110,12 @@ def _read(y: Any, X: Any, intercept: bool) -> _Design:
     scales = np.linalg.norm(rows[seen], axis=0)
     back = (np.eye(size) - np.outer(np.eye(size)[0], centre)) / scales
     coords = {"time": series.index.rename("time"), "regressor": pd.Index(names)}
-    return _Design(response - shift[0], rows / scales, seen, back, shift, coords)
+    return _ScaledDesign(response - shift[0], rows / scales, seen, back, shift, coords)
 
 
-def least_squares(y: Any, X: Any, *, intercept: bool = True, prob: float = 0.95) -> xr.Dataset:
+def least_squares(
+    y: Record, X: Record, *, intercept: bool = True, prob: float = 0.95
+) -> xr.Dataset:
     """Fit y = intercept + X β + noise by a QR factorisation of the centred, scaled columns.
 
     Parameters
@@ -147,7 +151,7 @@ def least_squares(y: Any, X: Any, *, intercept: bool = True, prob: float = 0.95)
     reach = stats.t.isf((1 - prob) / 2, freedom) * error
     with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit
         t, r_squared = coefficient / error, 1 - squares / (response @ response)
-    data: dict[str, Any] = {
+    data = {
         "estimate": ("regressor", coefficient),
         "sd": ("regressor", error),
         "lower": ("regressor", coefficient - reach),
@@ -166,7 +170,7 @@ def least_squares(y: Any, X: Any, *, intercept: bool = True, prob: float = 0.95)
     return stamped(xr.Dataset(data, coords, {"prob": prob}))
 
 
-def recursive_least_squares(y: Any, X: Any, *, intercept: bool = True) -> xr.Dataset:
+def recursive_least_squares(y: Record, X: Record, *, intercept: bool = True) -> xr.Dataset:
     """Fit the rows up to each time, by a Kalman filter with constant states and a diffuse start.
 
     The arguments are those of `least_squares`, which is the more accurate for the final fit.
@@ -204,7 +208,7 @@ def recursive_least_squares(y: Any, X: Any, *, intercept: bool = True) -> xr.Dat
     unknown = ~resolved @ depends.T
     error = np.sqrt(variance * ((back @ cov) * back).sum(axis=2))
     dims = ("time", "regressor")
-    data: dict[str, Any] = {
+    data = {
         "estimate": (dims, np.where(unknown, np.nan, design.shift + mean @ back.T)),
         "sd": (dims, np.where(unknown, np.inf, error)),
         "residual": ("time", residual),
@@ -213,7 +217,7 @@ def recursive_least_squares(y: Any, X: Any, *, intercept: bool = True) -> xr.Dat
     return stamped(xr.Dataset(data, design.coords))
 
 
-def _first_independent_rows(design: _Design) -> np.ndarray:
+def _first_independent_rows(design: _ScaledDesign) -> Indices:
     """Return the times at which an observed row first leaves the span of those before it."""
     left = np.where(design.seen[:, None], design.rows, 0.0)
     lengths, pivots = np.linalg.norm(left, axis=1), []

@@ -1,8 +1,7 @@
 """From an ARMA process to a state-space system, and back (Sokolov 2025)."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg
 
 from bayes_ssm.intake.matrices import time_lengths
@@ -32,7 +31,7 @@ def _akaike(ar: Array, ma: Array, variance: float) -> StateSpace:
 
 
 def _aoki(ar: Array, ma: Array, variance: float) -> StateSpace:
-    if not len(ar) + len(ma):
+    if len(ar) == len(ma) == 0:
         ma = np.zeros(1)  # white noise still needs a state
     p, C = len(ar), np.r_[ar, ma]
     A, shock = np.eye(len(C), k=-1), np.zeros((len(C), 1))
@@ -49,7 +48,7 @@ _MA_FORMS = {"ma_shocks": _aoki, "ma_forecasts": _akaike}
 
 
 def state_space(
-    ar: Any = (), ma: Any = (), sigma: float = 1.0, *, form: str = "akaike"
+    ar: ArrayLike = (), ma: ArrayLike = (), sigma: float = 1.0, *, form: str = "akaike"
 ) -> StateSpace:
     """Write a stationary ARMA process as a system. Every form gives the same likelihood.
 
@@ -66,7 +65,8 @@ def state_space(
         - ``"ma_shocks"``, ``"ma_forecasts"``: Aoki's and Akaike's forms of a pure MA process.
     """
     ar, ma, sigma = read_stationary(ar, ma, sigma)
-    if form not in (forms := _FORMS | _MA_FORMS):
+    forms = _FORMS | _MA_FORMS
+    if form not in forms:
         raise ValueError(f"form must be one of {list(forms)}, not {form!r}")
     if form in _MA_FORMS and len(ar):
         raise ValueError(f"the form {form!r} takes no ar: use one of {list(_FORMS)}")
@@ -94,7 +94,7 @@ def from_state_space(system: StateSpace) -> Process:
     arrays = system._numeric()
     if varying := list(time_lengths(arrays)):
         raise ValueError(f"system has no ARMA form, since {varying} vary in time")
-    A, B, C, _, Q, S, R, c, d = (array[0] for array in arrays[:9])
+    A, B, C, _, Q, S, R, c, d = (array[0] for array in arrays.timed)
     if len(C) != 1 or B.size:
         raise ValueError("system must have one output and no input")
     # By Cayley-Hamilton, polynomial(B) y[t] is a finite sum of weights[k] @ (v, e)[t-k].

@@ -1,8 +1,9 @@
 """What the coefficients of an ARMA process imply (DiBattista 2019, section 4.1)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from bayes_ssm.intake import read_count
 from bayes_ssm.intake.matrices import is_symbolic, read_matrix
@@ -26,7 +27,7 @@ class Process(NamedTuple):
         return len(self.ar), self.differences, len(self.ma)
 
 
-def _numbers(values: Any, argument: str) -> Array:
+def _numbers(values: ArrayLike, argument: str) -> Array:
     values = read_matrix(values, argument)
     if is_symbolic(values):
         raise TypeError(f"{argument} is symbolic: in a model, use bs.components.arma")
@@ -35,7 +36,7 @@ def _numbers(values: Any, argument: str) -> Array:
     return np.atleast_1d(values)
 
 
-def read_stationary(ar: Any, ma: Any, sigma: Any) -> tuple[Array, Array, float]:
+def read_stationary(ar: ArrayLike, ma: ArrayLike, sigma: float) -> tuple[Array, Array, float]:
     """Check the parameters of a process that has to be stationary."""
     ar, ma, scale = _numbers(ar, "ar"), _numbers(ma, "ma"), _numbers(sigma, "sigma")
     if scale.size != 1 or scale[0] <= 0:
@@ -47,7 +48,7 @@ def read_stationary(ar: Any, ma: Any, sigma: Any) -> tuple[Array, Array, float]:
     return ar, ma, float(scale[0])
 
 
-def roots(ar: Any) -> np.ndarray:
+def roots(ar: ArrayLike) -> NDArray[np.complex128]:
     """Return the complex λ of 1 - Σ ar[i] Bⁱ⁺¹ = ∏ (1 - λ B), the largest modulus first.
 
     They are the eigenvalues of the companion matrix, and the reciprocals of the zeros in B. For an
@@ -57,20 +58,21 @@ def roots(ar: Any) -> np.ndarray:
     return found[np.argsort(-abs(found), kind="stable")]
 
 
-def is_stationary(ar: Any) -> bool:
+def is_stationary(ar: ArrayLike) -> bool:
     """Say whether all `roots` lie inside the unit circle.
 
     It checks the partial autocorrelations, which rounding disturbs less than a repeated root.
     """
     ar = _numbers(ar, "ar")
     while len(ar):
-        if abs(partial := ar[-1]) >= 1 - ROUNDING:
+        partial = ar[-1]
+        if abs(partial) >= 1 - ROUNDING:
             return False
         ar = (ar[:-1] + partial * ar[-2::-1]) / (1 - partial**2)
     return True
 
 
-def psi_weights(ar: Any = (), ma: Any = (), *, lags: int) -> Array:
+def psi_weights(ar: ArrayLike = (), ma: ArrayLike = (), *, lags: int) -> Array:
     """Return ψ[0], ..., ψ[lags] of z[t] = Σ ψ[k] a[t-k]. Roots may repeat, or be unit roots."""
     from scipy.signal import lfilter
 
@@ -78,7 +80,9 @@ def psi_weights(ar: Any = (), ma: Any = (), *, lags: int) -> Array:
     return lfilter(np.r_[1, _numbers(ma, "ma")], np.r_[1, -_numbers(ar, "ar")], impulse)
 
 
-def autocovariance(ar: Any = (), ma: Any = (), sigma: float = 1.0, *, lags: int) -> Array:
+def autocovariance(
+    ar: ArrayLike = (), ma: ArrayLike = (), sigma: float = 1.0, *, lags: int
+) -> Array:
     """Return the exact γ[0], ..., γ[lags] of a stationary process."""
     from statsmodels.tsa.arima_process import arma_acovf
 
@@ -88,7 +92,9 @@ def autocovariance(ar: Any = (), ma: Any = (), sigma: float = 1.0, *, lags: int)
     return sigma**2 * arma_acovf(np.r_[1, -ar], np.r_[1, ma], enough)[:count]
 
 
-def circulant_autocovariance(ar: Any = (), ma: Any = (), sigma: float = 1.0, *, size: int) -> Array:
+def circulant_autocovariance(
+    ar: ArrayLike = (), ma: ArrayLike = (), sigma: float = 1.0, *, size: int
+) -> Array:
     """Return γ[0], ..., γ[size - 1] of the process wrapped round a circle of ``size`` times.
 
     This is the first row of its covariance when a cyclic permutation stands for the backshift.

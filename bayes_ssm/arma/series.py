@@ -1,13 +1,14 @@
 """Classical tools for an observed series: Yule-Walker, differencing and the unit-root test."""
 
 import inspect
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import linalg
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.intake import as_pandas, read_count, read_series
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import log
@@ -27,19 +28,20 @@ class UnitRootTest(NamedTuple):
     critical_values: dict[str, float]
 
 
-def _read_complete(y: Any) -> Array:
+def _read_complete(y: Record) -> Array:
     series = read_series(y, "y")
     if len(series.columns) != 1:
         raise ValueError(f"y must be one series, but has the columns {list(series.columns)}")
     values = series.values[:, 0]
-    if (gaps := np.isnan(values)).any():
+    gaps = np.isnan(values)
+    if gaps.any():
         raise ValueError(f"y has a gap at time {series.index[gaps][0]}, and this method takes none")
     if np.ptp(values) == 0:
         raise ValueError("y is constant")
     return values
 
 
-def yule_walker(y: Any, order: int, *, demean: bool = True, adjusted: bool = False) -> Process:
+def yule_walker(y: Record, order: int, *, demean: bool = True, adjusted: bool = False) -> Process:
     """Fit an AR process by matching the sample autocovariances up to lag ``order``.
 
     Parameters
@@ -74,7 +76,9 @@ def yule_walker(y: Any, order: int, *, demean: bool = True, adjusted: bool = Fal
     return Process(ar, np.empty(0), sigma, 0, constant)
 
 
-def difference(y: Any, order: int = 1, *, period: int = 1) -> Any:
+def difference(
+    y: Record, order: int = 1, *, period: int = 1
+) -> Array | pd.Series | pd.DataFrame | xr.DataArray:
     """Return (1 - B^period)^order y, less its first ``order * period`` times.
 
     Labels are kept, and a difference that involves a gap is a gap.
@@ -103,7 +107,7 @@ def difference(y: Any, order: int = 1, *, period: int = 1) -> Any:
 
 
 def dickey_fuller(
-    y: Any, lags: int | None = None, *, trend: str | None = "constant"
+    y: Record, lags: int | None = None, *, trend: str | None = "constant"
 ) -> UnitRootTest:
     """Test for a unit root, with statsmodels. A small p-value speaks against one.
 
@@ -129,11 +133,12 @@ def dickey_fuller(
     if len(values) < least:
         raise ValueError(f"y has {len(values)} values, and this test needs at least {least}")
     # statsmodels 0.15 warns unless it is told which kind of result to give.
-    options = {"result_object": False}.items()
-    accepted = {key: x for key, x in options if key in inspect.signature(adfuller).parameters}
+    options = {}
+    if "result_object" in inspect.signature(adfuller).parameters:
+        options["result_object"] = False
     standard = (values - (values.mean() if trend else 0)) / values.std()
     statistic, p_value, used, count, critical, *_ = adfuller(
-        standard, lags, _TRENDS[trend], "AIC" if lags is None else None, **accepted
+        standard, lags, _TRENDS[trend], "AIC" if lags is None else None, **options
     )
     critical = {level: float(value) for level, value in critical.items()}
     return UnitRootTest(float(statistic), float(p_value), int(used), int(count), critical)

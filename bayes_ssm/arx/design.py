@@ -1,22 +1,26 @@
 """Turn a record into a checked regression, and read the arguments that go with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.intake import read_count, read_regressors, read_series
 from bayes_ssm.intake.lags import lag_matrix, longest_lag
 from bayes_ssm.intake.matrices import read_matrix
-from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.runtime.results import stamped
 
 EPSILON = float(np.finfo(float).eps)
 VECTOR, MATRIX = ("coefficient",), ("coefficient", "coefficient_aux")
 _BLOCK = 16384  # rows folded into the triangle at a time
+
+type Labelled = tuple[tuple[str, ...], Array]  # the names of the dimensions, and the values
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +33,7 @@ class Design:
     names: list[str]
 
     @cached_property
-    def complete(self) -> np.ndarray:
+    def complete(self) -> Mask:
         return ~(np.isnan(self.Phi).any(axis=1) | np.isnan(self.target))
 
     @cached_property
@@ -39,7 +43,8 @@ class Design:
     @cached_property
     def triangle(self) -> tuple[Array, Array, float]:
         """Return T, q and r such that ‖target - Phi θ‖² = ‖q - Tθ‖² + r for every θ."""
-        factor = np.zeros((len(self.names) + 1,) * 2)
+        size = len(self.names) + 1
+        factor = np.zeros((size, size))
         for first in range(0, len(self.target), _BLOCK):
             rows = slice(first, first + _BLOCK)
             block = np.column_stack([self.Phi[rows], self.target[rows]])[self.complete[rows]]
@@ -53,7 +58,7 @@ class Design:
                 f"y has too few data: {self.count} complete rows after the lags, and "
                 f"{len(self.names)} coefficients and the noise need at least {len(self.names) + 1}"
             )
-        T = self.triangle[0]
+        T, _, _ = self.triangle
         lengths = np.linalg.norm(T, axis=0)
         _, values, directions = np.linalg.svd(T / np.where(lengths > 0, lengths, 1))
         null = directions[values <= EPSILON * max(self.count, 100) * values[0]]
@@ -64,7 +69,7 @@ class Design:
                 "use an input that varies more, or give a prior to bs.arx.posterior"
             )
 
-    def read_vector(self, value: Any, argument: str) -> Array:
+    def read_vector(self, value: ArrayLike, argument: str) -> Array:
         """Read a number, or one number for each coefficient."""
         vector, p = read_matrix(value, argument), len(self.names)
         if vector.shape not in ((), (p,)):
@@ -73,7 +78,7 @@ class Design:
             )
         return vector * np.ones(p)
 
-    def read_factor(self, value: Any, argument: str) -> Array:
+    def read_factor(self, value: ArrayLike, argument: str) -> Array:
         """Read a covariance (a multiple of I, a diagonal or a matrix) and return L with L Lᵀ it."""
         matrix, p = read_matrix(value, argument), len(self.names)
         if matrix.shape not in ((), (p,), (p, p)):
@@ -93,14 +98,16 @@ class Design:
             raise ValueError(f"{argument} is a covariance, but is not positive semidefinite")
         return np.ascontiguousarray(scale[:, None] * vectors * np.sqrt(values.clip(0)))
 
-    def dataset(self, variables: dict[str, Any], **coords: Any) -> xr.Dataset:
+    def dataset(
+        self, variables: Mapping[str, Labelled | ArrayLike], **coords: pd.Index
+    ) -> xr.Dataset:
         """Label a result."""
         names = pd.Index(self.names, dtype=object)
         labels = dict.fromkeys(MATRIX, names) | coords
         return stamped(xr.Dataset(variables, labels, {"rows": self.count}))
 
 
-def read_positive(value: Any, argument: str) -> float:
+def read_positive(value: float, argument: str) -> float:
     """Check that an argument is one positive number."""
     number = read_matrix(value, argument)
     if number.ndim or number <= 0:
@@ -108,7 +115,9 @@ def read_positive(value: Any, argument: str) -> float:
     return float(number)
 
 
-def read_design(y: Any, u: Any, na: int, nb: int, delay: int, backward: bool = False) -> Design:
+def read_design(
+    y: Record, u: Record | None, na: int, nb: int, delay: int, backward: bool = False
+) -> Design:
     """Regress y on its past and the inputs' past or, if ``backward``, on its future."""
     na, nb = read_count(na, "na", 0), read_count(nb, "nb", 0)
     delay = read_count(delay, "delay", 0)

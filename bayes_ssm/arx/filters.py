@@ -1,17 +1,17 @@
 """The conditional Kalman filters for the coefficients, forwards and backwards in time."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.arx.recursive_regression import update_rows
 
 from .design import MATRIX, VECTOR, Design, read_design
 
 
-def _start(design: Design, prior_mean: Any, prior_cov: Any) -> tuple[Array, Array]:
+def _start(design: Design, prior_mean: ArrayLike, prior_cov: ArrayLike) -> tuple[Array, Array]:
     return design.read_vector(prior_mean, "prior_mean"), design.read_factor(prior_cov, "prior_cov")
 
 
@@ -46,14 +46,14 @@ def _run(
 
 
 def forward_filter(
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     na: int,
     nb: int = 0,
     delay: int = 1,
-    prior_cov: Any,
-    prior_mean: Any = 0.0,
+    prior_cov: ArrayLike,
+    prior_mean: ArrayLike = 0.0,
     covariances: bool = False,
 ) -> xr.Dataset:
     """Update the empirical-Bayes estimate one sample at a time (Corollary 11).
@@ -78,7 +78,12 @@ def forward_filter(
 
 
 def backward_filter(
-    y: Any, *, na: int, prior_cov: Any, prior_mean: Any = 0.0, covariances: bool = False
+    y: Record,
+    *,
+    na: int,
+    prior_cov: ArrayLike,
+    prior_mean: ArrayLike = 0.0,
+    covariances: bool = False,
 ) -> xr.Dataset:
     """Regress each sample on the next ``na``, from the last to the first (Theorem 6).
 
@@ -101,7 +106,12 @@ def backward_filter(
 
 
 def forward_backward(
-    y: Any, *, na: int, prior_cov: Any, prior_mean: Any = 0.0, covariances: bool = False
+    y: Record,
+    *,
+    na: int,
+    prior_cov: ArrayLike,
+    prior_mean: ArrayLike = 0.0,
+    covariances: bool = False,
 ) -> xr.Dataset:
     """Run the backward filter from where the forward filter ends (Remark 7).
 

@@ -1,25 +1,26 @@
 """Two ways to Π: the paper's recovery from a posterior, and the marginal likelihood."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.optimize import minimize_scalar
 
+from bayes_ssm.aliases import Record
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import CONVERGED, log
 
 from .design import EPSILON, MATRIX, read_design, read_positive
 
 
 def recover_prior(
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     na: int,
     nb: int = 0,
     delay: int = 1,
-    cov: Any,
-    noise_variance: Any,
+    cov: ArrayLike,
+    noise_variance: float,
     max_amplification: float = 100.0,
 ) -> xr.Dataset:
     """Recover Π from a posterior covariance, by Π⁻¹ = σ² cov⁻¹ - ΦᵀΦ (28).
@@ -51,7 +52,8 @@ def recover_prior(
     if not lengths.all() or np.linalg.cond(S / lengths) ** 2 * EPSILON * len(S) > 1:
         raise ValueError("cov must be positive definite, but it is singular")
     # Where the posterior precision is I, these eigenvalues are the prior's shares of it.
-    whitened = design.triangle[0] @ S
+    T, _, _ = design.triangle
+    whitened = T @ S
     shares, vectors = np.linalg.eigh(np.eye(len(S)) - whitened.T @ whitened)
     axes, smallest = S @ vectors, abs(shares).min()
     inverse, amplification = np.linalg.inv(axes), 1 / smallest if smallest else np.inf
@@ -75,14 +77,14 @@ def recover_prior(
 
 
 def estimate_prior(
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     na: int,
     nb: int = 0,
     delay: int = 1,
-    structure: Any = 1.0,
-    prior_mean: Any = 0.0,
+    structure: ArrayLike = 1.0,
+    prior_mean: ArrayLike = 0.0,
 ) -> xr.Dataset:
     """Maximise the marginal likelihood (14) over σ² and the scale of Π, with μ fixed.
 
@@ -100,10 +102,8 @@ def estimate_prior(
         if the data are best explained by θ = μ.
     """
     design = read_design(y, u, na, nb, delay)
-    mean, L = (
-        design.read_vector(prior_mean, "prior_mean"),
-        design.read_factor(structure, "structure"),
-    )
+    mean = design.read_vector(prior_mean, "prior_mean")
+    L = design.read_factor(structure, "structure")
     if not L.any():
         raise ValueError("structure is zero, so it has no scale to estimate")
     design.require_full_rank()
@@ -113,10 +113,10 @@ def estimate_prior(
     U, values, _ = np.linalg.svd(T @ L)
     power, signal = values**2, (U.T @ (q - T @ mean)) ** 2
 
-    def variance(scale: Any) -> Any:
+    def variance(scale: float | Array) -> np.float64 | Array:
         return (squares + (signal / (1 + np.multiply.outer(scale, power))).sum(-1)) / N
 
-    def cost(scale: Any) -> Any:
+    def cost(scale: float | Array) -> np.float64 | Array:
         determinant = np.log1p(np.multiply.outer(scale, power)).sum(-1)
         return (N * (np.log(2 * np.pi * variance(scale)) + 1) + determinant) / 2
 

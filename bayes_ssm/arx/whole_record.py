@@ -1,10 +1,10 @@
 """Estimates from a whole record, and their risks."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.kernels.arrays import Array
 
 from .design import MATRIX, VECTOR, Design, read_design, read_positive
@@ -12,14 +12,16 @@ from .design import MATRIX, VECTOR, Design, read_design, read_positive
 type Solution = tuple[Array, Array, float]  # the estimate, its covariance over σ², and σ²
 
 
-def _solve_plain(design: Design, noise_variance: Any) -> Solution:
+def _solve_plain(design: Design, noise_variance: float | None) -> Solution:
     design.require_full_rank()
     T, q, squares = design.triangle
     inverse = np.linalg.inv(T)
     return np.linalg.solve(T, q), inverse @ inverse.T, _variance(noise_variance, squares, design)
 
 
-def _solve_with_prior(design: Design, mean: Array, L: Array, noise_variance: Any) -> Solution:
+def _solve_with_prior(
+    design: Design, mean: Array, L: Array, noise_variance: float | None
+) -> Solution:
     """Write θ = μ + L z with z ~ N(0, σ²I), so that neither Π nor ΦᵀΦ is inverted."""
     T, q, squares = design.triangle
     basis, triangle = np.linalg.qr(np.vstack([T @ L, np.eye(len(L))]))
@@ -28,7 +30,7 @@ def _solve_with_prior(design: Design, mean: Array, L: Array, noise_variance: Any
     return x, S @ S.T, _variance(noise_variance, squares + np.sum((q - T @ x) ** 2), design)
 
 
-def _variance(given: Any, squares: float, design: Design) -> float:
+def _variance(given: float | None, squares: float, design: Design) -> float:
     return squares / design.count if given is None else read_positive(given, "noise_variance")
 
 
@@ -44,7 +46,13 @@ def _estimate(design: Design, x: Array, P: Array, variance: float) -> xr.Dataset
 
 
 def least_squares(
-    y: Any, u: Any = None, *, na: int, nb: int = 0, delay: int = 1, noise_variance: Any = None
+    y: Record,
+    u: Record | None = None,
+    *,
+    na: int,
+    nb: int = 0,
+    delay: int = 1,
+    noise_variance: float | None = None,
 ) -> xr.Dataset:
     """Estimate the coefficients by least squares (8).
 
@@ -76,14 +84,14 @@ def least_squares(
 
 
 def marginal(
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     na: int,
     nb: int = 0,
     delay: int = 1,
-    prior_cov: Any,
-    noise_variance: Any = None,
+    prior_cov: ArrayLike,
+    noise_variance: float | None = None,
 ) -> xr.Dataset:
     """Estimate the prior mean μ from the marginal model (17), with its variance (21).
 
@@ -108,15 +116,15 @@ def marginal(
 
 
 def posterior(
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     na: int,
     nb: int = 0,
     delay: int = 1,
-    prior_cov: Any,
-    prior_mean: Any = 0.0,
-    noise_variance: Any = None,
+    prior_cov: ArrayLike,
+    prior_mean: ArrayLike = 0.0,
+    noise_variance: float | None = None,
 ) -> xr.Dataset:
     """Compute the empirical-Bayes estimate (19) and its variance (20).
 
@@ -143,16 +151,16 @@ def posterior(
 
 
 def risk(
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     na: int,
     nb: int = 0,
     delay: int = 1,
-    prior_cov: Any,
-    truth: Any,
-    prior_mean: Any = 0.0,
-    noise_variance: Any = None,
+    prior_cov: ArrayLike,
+    truth: ArrayLike,
+    prior_mean: ArrayLike = 0.0,
+    noise_variance: float | None = None,
 ) -> xr.Dataset:
     """Compare the marginal and the empirical-Bayes estimates with known coefficients.
 
@@ -185,7 +193,7 @@ def risk(
     theta = design.read_vector(truth, "truth")
     plain, inverse, plain_variance = _solve_plain(design, noise_variance)
     x, P, variance = _solve_with_prior(design, mean, L, noise_variance)
-    T = design.triangle[0]
+    T, _, _ = design.triangle
     gain = P @ T.T
     bias, error = mean - theta - gain @ (T @ (mean - theta)), np.sum((x - theta) ** 2)
     return design.dataset(

@@ -1,6 +1,6 @@
 """Records that no Python package ships, read from pinned files."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -166,5 +166,7 @@ def _read_r_table(file: PinnedFile) -> pd.DataFrame:
     return table.rename(columns=str)
 
 
-def _dates_from_r(days_since_1970: Any, attributes: Any) -> pd.DatetimeIndex:
+def _dates_from_r(
+    days_since_1970: np.ndarray, attributes: Mapping[str, object]
+) -> pd.DatetimeIndex:
     return pd.to_datetime(days_since_1970, unit="D")
