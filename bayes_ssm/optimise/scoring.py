@@ -43,13 +43,15 @@ def find_mode(
         information = errors.T @ errors + scales.T @ scales + np.diag(sd**-2)
         while damping < 1e12:
             trial = point + np.linalg.solve(information + np.diag(damping / sd**2), score)
-            if (result := evaluate(trial))[0] > value:
+            trial_value, trial_cells = evaluate(trial)
+            if trial_value > value:
                 break
             damping = max(1.0, 4 * damping)
         else:
             break
-        gain, point, damping = result[0] - value, trial, damping / 8
-        value, cells = result
+        gain = trial_value - value
+        point, value, cells = trial, trial_value, trial_cells
+        damping /= 8
         if gain < _GAIN:
             break
     return value, point, np.linalg.inv(np.linalg.cholesky(information)).T

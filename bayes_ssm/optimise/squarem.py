@@ -27,12 +27,18 @@ def iterates(
         best = update(once)
         first, second = once - point, best - 2 * once + point
         reached = merit(best)
-        if reached > -np.inf and (bend := np.linalg.norm(rescale(point, second))) > 0:
+        bend = np.linalg.norm(rescale(point, second)) if reached > -np.inf else 0.0
+        if bend > 0:
             length = min(max(float(np.linalg.norm(rescale(point, first)) / bend), 1.0), longest)
             leap = point + 2 * length * first + length**2 * second
-            if merit(leap) > -np.inf and (better := merit(leap := update(leap))) >= reached - slack:
+            is_valid = merit(leap) > -np.inf
+            if is_valid:
+                leap = update(leap)
+                better = merit(leap)
+            if is_valid and better >= reached - slack:
                 best, reached = leap, better
-                longest *= 4 if length == longest else 1
+                if length == longest:
+                    longest *= 4
             else:
                 longest = max(4.0, longest / 4)
         point = best

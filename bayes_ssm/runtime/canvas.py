@@ -1,18 +1,23 @@
 """What all plots share: their axes, their bands, and labels that stay text."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from bayes_ssm.kernels.arrays import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
 type Probabilities = float | Sequence[float]
 
 
-def read_levels(prob: Probabilities) -> Any:
+def read_levels(prob: Probabilities) -> Array:
     """Return the probabilities of the bands, the widest first."""
     levels = np.sort(np.atleast_1d(prob))[::-1]
     if levels.dtype.kind != "f" or not ((levels > 0) & (levels < 1)).all():
@@ -20,31 +25,39 @@ def read_levels(prob: Probabilities) -> Any:
     return levels
 
 
-def read_axes(ax: Any, count: int, **layout: Any) -> Any:
+def read_axes(
+    ax: "Axes | Sequence[Axes] | np.ndarray | None", count: int, **layout: Any
+) -> np.ndarray:
     """Return the user's axes as a flat array, or those of a new figure with this layout."""
     if ax is None:
         import matplotlib.pyplot as plt
 
-        ax = plt.subplots(layout="constrained", **layout)[1]
-    axes = np.ravel(ax)
+        _, ax = plt.subplots(layout="constrained", **layout)
+    axes = np.asarray(ax).ravel()
     if len(axes) != count:
         raise ValueError(f"`ax` must hold {count} axes; it holds {len(axes)}")
     return axes
 
 
-def fill_bands(axis: Any, x: Any, levels: Any, bands: Iterable[Any], colour: Any) -> None:
+def fill_bands(
+    axis: "Axes",
+    x: ArrayLike,
+    levels: Iterable[float],
+    bands: Iterable[Iterable[ArrayLike]],
+    colour: "ColorType",
+) -> None:
     """Shade a (lower, upper) pair for each level, the widest first."""
-    for rank, (level, band) in enumerate(zip(levels, bands, strict=True)):
-        style = {"color": colour, "alpha": min(0.2 + 0.15 * rank, 1), "linewidth": 0}
-        axis.fill_between(x, *band, label=f"{100 * level:g}% band", **style)
+    for rank, (level, (lower, upper)) in enumerate(zip(levels, bands, strict=True)):
+        label, alpha = f"{100 * level:g}% band", min(0.2 + 0.15 * rank, 1)
+        axis.fill_between(x, lower, upper, label=label, color=colour, alpha=alpha, linewidth=0)
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """Keep matplotlib from reading a user's dollar signs as mathematics."""
     return str(label).replace("$", r"\$")
 
 
-def positions(time: pd.Index) -> Any:
+def positions(time: pd.Index) -> pd.Index | list[str]:
     """Return times in a form that matplotlib can place."""
     if isinstance(time, pd.PeriodIndex):
         return time.to_timestamp()
@@ -78,10 +91,11 @@ def mixture_quantiles(mean: Array, sd: Array, targets: Array) -> Array:
     return result
 
 
-def finish(axes: Any, time: pd.Index) -> Any:
+def finish[T: Sequence[Axes] | np.ndarray](axes: T, time: pd.Index) -> T:
     """Give the first panel a legend and the last the name of time."""
     axes[0].legend(fontsize="small", ncols=4)
-    axes[-1].set_xlabel(as_text(time.name or "time") + " (seconds)" * (time.dtype.kind == "m"))
+    name = as_text(time.name or "time")
+    axes[-1].set_xlabel(f"{name} (seconds)" if time.dtype.kind == "m" else name)
     if time.dtype.kind == "M":
         from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 

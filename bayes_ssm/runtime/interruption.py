@@ -7,6 +7,7 @@ import multiprocessing
 import signal
 import threading
 from collections.abc import Callable
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,15 @@ _NO_DRAWS = "sampling was interrupted before the first draw after tuning"
 class _Listener:
     """Notes a SIGINT, which the samplers would swallow without a trace."""
 
-    def __init__(self, handler: Any, callback: Callable[..., None] | None) -> None:
+    def __init__(
+        self,
+        handler: Callable[[int, FrameType | None], object],
+        callback: Callable[..., None] | None,
+    ) -> None:
         self.handler, self.callback, self.heard = handler, callback, False
         self.can_wait: bool | None = None
 
-    def hear(self, number: int, frame: Any) -> None:
+    def hear(self, number: int, frame: FrameType | None) -> None:
         try:
             self.handler(number, frame)
         except KeyboardInterrupt:
@@ -32,7 +37,7 @@ class _Listener:
             if again or not self.can_wait:
                 raise
 
-    def after_draw(self, **draw: Any) -> None:
+    def after_draw(self, **draw: object) -> None:
         if self.can_wait is None:
             # Compiled code must not be left halfway. Workers, though, die of the signal at once.
             self.can_wait = not multiprocessing.active_children()
@@ -42,7 +47,9 @@ class _Listener:
             raise KeyboardInterrupt
 
 
-def keeping_draws(sampler: Callable[..., Any], has_callback: bool, /, **options: Any) -> Any:
+def keeping_draws[T](
+    sampler: Callable[..., T], has_callback: bool, /, **options: Any
+) -> T | xr.DataTree:
     """Call a sampler. After Ctrl-C, return its draws so far, with ``attrs["interrupted"]``.
 
     ``has_callback`` says that it runs PyMC's step methods; a callback would rule out nutpie.

@@ -41,7 +41,11 @@ def free_bytes() -> int:
 
 def require_memory(numbers: float, what: str, way_out: str) -> None:
     """Raise a ``MemoryError`` unless there is room for this many 8-byte numbers."""
-    if (size := 8 * numbers) > _SMALL and size > (free := free_bytes()):
+    size = 8 * numbers
+    if size <= _SMALL:
+        return
+    free = free_bytes()
+    if size > free:
         raise MemoryError(
             f"{what} would need {_in_units(size)} of memory, but {_in_units(free)} is free: "
             f"{way_out}"
@@ -58,20 +62,26 @@ def require_states(states: float, outputs: int = 1) -> None:
 
 def require_particles(particles: int, numbers: int, steps: int = 1) -> None:
     """Check that there is room for this many numbers for each particle at each time."""
-    what = f"{particles:,} particles" + f" over {steps:,} times" * (steps > 1)
-    way_out = "use fewer particles" + ", or a filter, which keeps no history" * (steps > 1)
+    what, way_out = f"{particles:,} particles", "use fewer particles"
+    if steps > 1:
+        what += f" over {steps:,} times"
+        way_out += ", or a filter, which keeps no history"
     require_memory(int(particles) * int(numbers) * int(steps), what, way_out)
 
 
 def trace_numbers(steps: int, states: int, outputs: int, diffuse: int, covariances: bool) -> int:
-    """Return the size of the filter's record for a backward pass, whose rows are padded to 8."""
-    n, joint, k = (-(-count // 8) * 8 for count in (states, states + outputs, diffuse))
-    return steps * (1 + outputs * (joint + k + 2) + covariances * states * (1 + n + k))
+    """Return the size of the filter's trace for a backward pass, whose rows are padded to 8."""
+    n, joint, k = ((count + 7) // 8 * 8 for count in (states, states + outputs, diffuse))
+    each_time = 1 + outputs * (joint + k + 2)
+    if covariances:
+        each_time += states * (1 + n + k)
+    return steps * each_time
 
 
 def _in_units(size: float) -> str:
     for unit in ("MB", "GB", "TB"):
-        if (value := size / 1e6) < 999.5 or unit == "TB":
-            break
+        value = size / 1e6
+        if value < 999.5:
+            return f"{value:.3g} {unit}"
         size /= 1000
-    return f"{value:.3g} {unit}" if value < 999.5 else f"{value:,.0f} {unit}"
+    return f"{value:,.0f} TB"

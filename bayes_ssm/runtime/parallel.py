@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from itertools import batched
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -18,7 +17,7 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def shared_blas(workers: int) -> AbstractContextManager[Any]:
+def shared_blas(workers: int) -> AbstractContextManager[object]:
     """Give each of so many workers its share of the BLAS threads, which a forked one inherits.
 
     PyMC sets no limit when it forks, since MKL can crash on one; so only OpenBLAS is limited here.
@@ -40,18 +39,19 @@ def in_slices[T](work: Callable[[slice], T], length: int) -> list[T]:
 
 def mapped[T, U](work: Callable[[T], U], items: Sequence[T]) -> list[U]:
     """Return ``work(item)`` for a few items, each of which is worth a hand-over to a thread."""
-    if (count := min(usable_cores(), len(items))) < 2:
+    count = min(usable_cores(), len(items))
+    if count < 2:
         return list(map(work, items))
     with ThreadPoolExecutor(count) as pool:
         return list(pool.map(work, items))
 
 
 def for_each(
-    work: Callable[..., Any], items: Iterable[tuple[Any, ...]], advance: Callable[[], None]
+    work: Callable[..., object], items: Iterable[tuple[object, ...]], advance: Callable[[], None]
 ) -> None:
     """Call ``work(*item)`` for each item, in any order, taking only a few items ahead."""
 
-    def run(chunk: tuple[tuple[Any, ...], ...]) -> int:
+    def run(chunk: Sequence[tuple[object, ...]]) -> int:
         for item in chunk:
             work(*item)
         return len(chunk)

@@ -2,8 +2,8 @@
 
 import json
 import logging
+from collections.abc import Hashable, Mapping
 from importlib.metadata import version
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,10 +27,12 @@ _LONG_SPAN = np.timedelta64(290 * 365, "D")
 class ZonedIndex(PandasIndex):
     """Selects and converts to pandas in local time, but has values in UTC, which NetCDF holds."""
 
-    def create_variables(self, variables: Any = None) -> Any:
-        dates = (
-            self.index if getattr(self.index, "tz", None) is None else self.index.tz_convert(None)
-        )
+    def create_variables(
+        self, variables: Mapping[Hashable, xr.Variable] | None = None
+    ) -> dict[Hashable, xr.Variable]:
+        dates = self.index
+        if getattr(dates, "tz", None) is not None:
+            dates = dates.tz_convert(None)
         return PandasIndex(dates, self.dim).create_variables(variables)
 
 
@@ -41,7 +43,8 @@ def stamped[T: (xr.DataTree, xr.Dataset, xr.DataArray)](result: T) -> T:
         stored = {path: stamped(node.to_dataset(inherit=False)) for path, node in groups}
         return xr.DataTree.from_dict(stored, name=result.name)
     for dim, index in list(result.indexes.items()):
-        if dim in result.dims and (labels := _storable_labels(str(dim), index)) is not None:
+        labels = _storable_labels(str(dim), index) if dim in result.dims else None
+        if labels is not None:
             for key, value in result[dim].attrs.items():
                 labels.variables[dim].attrs.setdefault(key, value)
             result = result.drop_vars(result.xindexes.get_all_coords(dim)).assign_coords(labels)
@@ -54,7 +57,7 @@ def stamped[T: (xr.DataTree, xr.Dataset, xr.DataArray)](result: T) -> T:
     return result.assign_attrs(attrs, bayes_ssm_version=__version__, bayes_ssm_format=FORMAT)
 
 
-def _storable_attribute(value: Any) -> Any:
+def _storable_attribute(value: object) -> object:
     if isinstance(value, bool | np.bool_):
         return int(value)
     if value is None or isinstance(value, dict):
@@ -90,7 +93,8 @@ def _storable_dates(dim: str, dates: pd.DatetimeIndex, **attrs: str) -> xr.Coord
         attrs["time_zone"] = str(dates.tz)
     if not (attrs or is_long):
         return None
-    index = (PandasIndex if dates.tz is None else ZonedIndex)(dates.rename(dim), dim)
+    kind = PandasIndex if dates.tz is None else ZonedIndex
+    index = kind(dates.rename(dim), dim)
     labels = xr.Coordinates(index.create_variables(), {dim: index})
     labels.variables[dim].attrs.update(attrs)
     if is_long:

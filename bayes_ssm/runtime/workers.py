@@ -6,22 +6,27 @@ An outcome is the function's value, or the error if its process died or it could
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import loky
 
-type Tasks = Iterable[tuple[Any, Any]]
-type Outcomes = Generator[tuple[Any, Any]]
+if TYPE_CHECKING:
+    from distributed import Client
+
+type Tasks[Name, Task] = Iterable[tuple[Name, Task]]
+type Outcomes[Name, Value] = Generator[tuple[Name, Value | BaseException]]
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # Idle processes wait this many seconds for another call, which then has nothing to compile.
 _IDLE = 300
 
 
-def _as_finished(submit: Callable[[Any], Future[Any]], tasks: Tasks, window: int) -> Outcomes:
+def _as_finished[Name, Task, Value](
+    submit: Callable[[Task], Future[Value]], tasks: Tasks[Name, Task], window: int
+) -> Outcomes[tuple[Name, Task], Value]:
     """Yield ((name, task), outcome), with at most ``window`` tasks under way."""
     waiting = iter(tasks)
-    running: dict[Future[Any], tuple[Any, Any]] = {}
+    running: dict[Future[Value], tuple[Name, Task]] = {}
     try:
         while True:
             for name, task in islice(waiting, window - len(running)):
@@ -35,16 +40,17 @@ def _as_finished(submit: Callable[[Any], Future[Any]], tasks: Tasks, window: int
             future.cancel()
 
 
-def on_processes(function: Callable[[Any], Any], tasks: Tasks, count: int) -> Outcomes:
+def on_processes[Name, Task, Value](
+    function: Callable[[Task], Value], tasks: Tasks[Name, Task], count: int
+) -> Outcomes[Name, Value]:
     """Use ``count`` local processes, or this one if that is 1."""
     if count == 1:
         yield from ((name, function(task)) for name, task in tasks)
         return
 
-    def submit(task: Any) -> Future[Any]:
-        return loky.get_reusable_executor(count, timeout=_IDLE, env=_ONE_THREAD).submit(
-            function, task
-        )
+    def submit(task: Task) -> Future[Value]:
+        executor = loky.get_reusable_executor(count, timeout=_IDLE, env=_ONE_THREAD)
+        return executor.submit(function, task)
 
     suspects = []
     for (name, task), outcome in _as_finished(submit, tasks, count):
@@ -57,7 +63,9 @@ def on_processes(function: Callable[[Any], Any], tasks: Tasks, count: int) -> Ou
         yield name, outcome
 
 
-def on_cluster(function: Callable[[Any], Any], tasks: Tasks, client: Any) -> Outcomes:
+def on_cluster[Name, Task, Value](
+    function: Callable[[Task], Value], tasks: Tasks[Name, Task], client: "Client"
+) -> Outcomes[Name, Value]:
     """Use the cluster of a Dask client, which itself retries the tasks of a worker that dies."""
     executor = client.get_executor(pure=False)
     window = max(64, 2 * sum(client.nthreads().values()))
