@@ -1,9 +1,11 @@
 """Weighted particles, and the estimates that they give."""
 
 import warnings
-from typing import Any
+from collections.abc import Hashable
+from typing import TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.intake import read_count
@@ -14,6 +16,14 @@ from bayes_ssm.runtime.memory import require_particles
 
 class CollapseWarning(RuntimeWarning):
     """Nearly all the weight fell on a few particles, so the estimates cannot be trusted."""
+
+
+class CloudOptions(TypedDict, total=False):
+    """The keywords that every particle filter takes."""
+
+    resampling: str
+    threshold: float
+    random_seed: RandomSeed
 
 
 class Cloud:
@@ -52,20 +62,25 @@ class Cloud:
         self.weights = np.full(self._count, 1 / self._count)
         self._log_weights, self._due = np.full(self._count, -np.log(self._count)), False
 
-    def _weigh(self, increments: Array, label: Any) -> None:
+    def _weigh(self, increments: Array, label: Hashable) -> None:
         self.weights = self.weights.copy()  # the user may hold the last ones
         term, self.ess = reweight(self._log_weights, self.weights, increments)
         self.log_likelihood += term
         self._due = self._threshold == 1 or self.ess < self._threshold * self._count
-        if self.collapsed_at is None and self.ess < min(2 + self._count / 500, self._count / 2):
+        if self._first_collapse():
             self.collapsed_at = self.steps
-            when = f"step {self.steps}" + ("" if label in (None, self.steps) else f" ({label})")
+            when = f"step {self.steps}"
+            if label not in (None, self.steps):
+                when += f" ({label})"
             warnings.warn(
                 f"The weights collapsed at {when}: the effective sample size is {self.ess:.1f} of "
                 f"{self._count}. Use more particles or an adapted filter, or look for an outlier.",
                 CollapseWarning,
                 stacklevel=4,
             )
+
+    def _first_collapse(self) -> bool:
+        return self.collapsed_at is None and self.ess < min(2 + self._count / 500, self._count / 2)
 
     def _ancestors(self) -> Indices | None:
         """Resample if that is due, and return each new particle's parent."""
@@ -85,8 +100,9 @@ class Cloud:
         """Return the standard deviation of each state."""
         return np.sqrt(self.weights @ (self.particles - self.mean()) ** 2)
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """Return quantiles of each state."""
+        q = np.asarray(q)
         return np.quantile(self.particles, q, axis=0, weights=self.weights, method="inverted_cdf")
 
     def map(self) -> Array:

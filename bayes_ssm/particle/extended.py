@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.linalg import cho_factor, cho_solve
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.intake import read_row, read_series
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.progress import progress
 from bayes_ssm.runtime.results import stamped
 
-type Mean = Callable[[Any, int], Any]
+# (x, t) -> a mean. x is a number or a vector, as ``initial_mean`` is.
+type Mean = Callable[[Any, int], ArrayLike]
 
 _STEP = np.finfo(float).eps ** (1 / 3)
 
@@ -20,12 +23,12 @@ _STEP = np.finfo(float).eps ** (1 / 3)
 def extended_kalman_filter(
     transition: Mean,
     observation: Mean,
-    y: Any,
+    y: Record,
     *,
-    Q: Any,
-    R: Any,
-    initial_mean: Any,
-    initial_cov: Any,
+    Q: ArrayLike,
+    R: ArrayLike,
+    initial_mean: ArrayLike,
+    initial_cov: ArrayLike,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Filter x[t] = transition(x[t-1], t) + w, y[t] = observation(x[t], t) + v.
@@ -73,7 +76,8 @@ def extended_kalman_filter(
             if t:
                 mean, A = linearise(transition, "transition", n, t)
                 cov = A @ cov @ A.T + Q
-            if (seen := ~np.isnan(row)).any():
+            seen = ~np.isnan(row)
+            if seen.any():
                 expected, C = linearise(observation, "observation", p, t)
                 error, C, noise = (row - expected)[seen], C[seen], R[np.ix_(seen, seen)]
                 try:
@@ -97,7 +101,7 @@ def extended_kalman_filter(
     return stamped(xr.Dataset(variables, coords, {"log_likelihood": float(terms.sum())}))
 
 
-def _covariance(value: Any, size: int, argument: str) -> Array:
+def _covariance(value: ArrayLike, size: int, argument: str) -> Array:
     cov = np.array(value, dtype=float)
     if cov.shape not in ((), (size,), (size, size)) or not np.isfinite(cov).all():
         raise ValueError(f"{argument} must be finite: a number, {size} variances or their matrix")

@@ -1,11 +1,12 @@
 """The histogram filter: Bayes' rule by quadrature, for a state that is one number."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from bayes_ssm.aliases import Record
 from bayes_ssm.intake import read_regressors, read_series
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
@@ -21,11 +22,11 @@ _TOLERANCE = 1e-4  # of probability, in one step
 
 def grid_filter(
     model: Model | StateSpace,
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
-    grid: Any,
-    parameters: Mapping[str, Any] | None = None,
+    grid: ArrayLike,
+    parameters: Mapping[str, ArrayLike] | None = None,
     progressbar: bool = True,
 ) -> xr.Dataset:
     """Filter a scalar state on a grid: with one wide and fine enough, the exact answer.
@@ -69,10 +70,12 @@ def grid_filter(
                 predicted[t] = np.exp(dynamics.initial_density(points))
             with np.errstate(divide="ignore"):
                 logs = np.log(predicted[t])
-            if seen := not np.isnan(row).all():
+            seen = not np.isnan(row).all()
+            if seen:
                 logs += dynamics.observation(row, points, t)
             logs[np.isnan(logs)] = -np.inf
-            if not np.isfinite(largest := logs.max()):
+            largest = logs.max()
+            if not np.isfinite(largest):
                 raise ValueError(f"no point of the grid can explain y at step {t}")
             total = np.exp(logs - largest) @ widths
             filtered[t] = np.exp(logs - largest) / total

@@ -1,9 +1,8 @@
 """Two ways to learn parameters online. Each particle carries its own values of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -39,7 +38,7 @@ class SufficientStatistics:
     draw: Function
 
     def _learner(self, rng: np.random.Generator, count: int) -> "Learner":
-        return _Statistics(self, rng, count)
+        return _ParticleLearning(self, rng, count)
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ class LiuWest:
         Nearer 1 gives smaller moves.
     """
 
-    priors: Mapping[str, Any]
+    priors: Mapping[str, pt.TensorVariable]
     discount: float = 0.98
 
     def __post_init__(self) -> None:
@@ -100,28 +99,35 @@ class Learner:
 
 
 @lru_cache(maxsize=32)
-def _statistics_loops(update: Function, draw: Function, x_of: Any) -> tuple[Any, Any]:
-    revise, replenish = jit_checked(update), jit_checked(draw)
+def _update_loop(update: Function, x_of: Function) -> Callable[..., None]:
+    update_one = jit_checked(update)
 
-    def update_all(s: Array, before: Array, x: Array, y: Any, t: int) -> None:
+    def update_all(s: Array, before: Array, x: Array, y: float | Array, t: int) -> None:
         for i in range(len(s)):
-            put(s, i, revise(s[i], x_of(before, i), x_of(x, i), y, t))
+            put(s, i, update_one(s[i], x_of(before, i), x_of(x, i), y, t))
 
-    def draw_all(out: Array, rng: Any, s: Array) -> None:
+    return jit(update_all)
+
+
+@lru_cache(maxsize=32)
+def _draw_loop(draw: Function) -> Callable[..., None]:
+    draw_one = jit_checked(draw)
+
+    def draw_all(out: Array, rng: np.random.Generator, s: Array) -> None:
         for i in range(len(s)):
-            put(out, i, replenish(rng, s[i]))
+            put(out, i, draw_one(rng, s[i]))
 
-    return jit(update_all), jit(draw_all)
+    return jit(draw_all)
 
 
-class _Statistics(Learner):
+class _ParticleLearning(Learner):
     def __init__(self, given: SufficientStatistics, rng: np.random.Generator, count: int) -> None:
         self._given, self._s = given, np.tile(np.asarray(given.initial, float), (count, 1))
         self._replenish(rng)
 
     def _replenish(self, rng: np.random.Generator) -> None:
         self.values = np.empty((len(self._s), len(self._given.names)))
-        _statistics_loops(self._given.update, self._given.draw, None)[1](self.values, rng, self._s)
+        _draw_loop(self._given.draw)(self.values, rng, self._s)
 
     def select(self, ancestors: Indices) -> None:
         self.values, self._s = self.values[ancestors], self._s[ancestors]
@@ -135,9 +141,7 @@ class _Statistics(Learner):
         y: Array,
         t: int,
     ) -> None:
-        update_all, _ = _statistics_loops(
-            self._given.update, self._given.draw, dynamics.loops().state
-        )
+        update_all = _update_loop(self._given.update, dynamics.loops().state)
         update_all(self._s, before, x, y if len(y) > 1 else y[0], t)
         self._replenish(rng)
 
@@ -148,7 +152,8 @@ class _KernelMoves(Learner):
         free, draws, values = pt.dmatrix(), [], []
         for k, prior in enumerate(given.priors.values()):
             draw, value = change_dist_size(prior, count), free[:, k]
-            if (transform := _default_transform(prior.owner.op, prior)) is not None:
+            transform = _default_transform(prior.owner.op, prior)
+            if transform is not None:
                 draw = transform.forward(draw, *prior.owner.inputs)
                 value = transform.backward(value, *prior.owner.inputs)
             draws.append(draw)

@@ -1,9 +1,9 @@
 """A linear Gaussian system as the particle filters use it."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_triangular
 
 from bayes_ssm.kernels.arrays import Array
@@ -44,8 +44,9 @@ class LinearDynamics(Dynamics):
         mean, cov, valid = first_state(system)
         kalman.require_density(0.0 if valid else -np.inf, system)
         self.size = n = len(system.mean)
-        self.state_names = (*(model.state_names or range(n)),)
-        self.learned, self._first = np.ones((1, 0)), (mean[0, :n], cov[:, :n])
+        self.state_names = tuple(model.state_names or range(n))
+        self.learned = np.ones((1, 0))
+        self._first_mean, self._first_cov = mean[0, :n], cov[:, :n]
         self._data: dict[int, tuple[Array, Array]] = {}
         self.remember_all = False
 
@@ -62,16 +63,17 @@ class LinearDynamics(Dynamics):
             raise ValueError(
                 f"the system has {p} output(s) and {m} input(s), not {len(y)} and {len(u)}"
             )
-        if any(1 < len(matrix) <= t for matrix in self.system[:9]):
+        if any(1 < len(matrix) <= t for matrix in self.system.timed):
             raise ValueError(f"the matrices that vary in time end before step {t}")
         self._data[t] = y, u
         if not self.remember_all:
             self._data.pop(t - 2, None)
 
     def _at(self, t: int) -> System:
-        return System._make(
-            [*(x[t if len(x) > 1 else 0] for x in self.system[:9]), *self.system[9:]]
-        )
+        def now(matrix: Array) -> Array:
+            return matrix[t if len(matrix) > 1 else 0]
+
+        return self.system.map_timed(now)
 
     def _errors(self, particles: Array, t: int) -> tuple[Array, Array, Array, Array]:
         """Return y - E[y | x] in the observed cells, and their C, R and S."""
@@ -83,9 +85,10 @@ class LinearDynamics(Dynamics):
     def _step(self, before: Array, t: int) -> tuple[Array, Array]:
         """Return the means and the covariance of x[t], given x[t-1] and y[t-1]."""
         if t == 0:
-            return np.broadcast_to(self._first[0], before.shape), self._first[1]
-        s, (errors, _, R, S) = self._at(t - 1), self._errors(before, t - 1)
-        means = before @ s.A.T + s.B @ self._data[t - 1][1] + s.c
+            return np.broadcast_to(self._first_mean, before.shape), self._first_cov
+        (_, u), s = self._data[t - 1], self._at(t - 1)
+        errors, _, R, S = self._errors(before, t - 1)
+        means = before @ s.A.T + s.B @ u + s.c
         if not S.any():
             return means, s.Q
         gain = S @ np.linalg.pinv(R, hermitian=True)
@@ -113,7 +116,7 @@ class LinearDynamics(Dynamics):
         return _draw(rng, means + errors @ gain.T, P - gain @ C @ P)
 
     def initial_density(self, particles: Array) -> Array:
-        return _log_density(particles - self._first[0], self._first[1], "the first state")
+        return _log_density(particles - self._first_mean, self._first_cov, "the first state")
 
     def transition_density(self, targets: Array, before: Array, t: int) -> Array:
         means, P = self._step(before, t)
@@ -121,7 +124,9 @@ class LinearDynamics(Dynamics):
 
 
 def dynamics_of(
-    model: Model | StateSpace, parameters: Mapping[str, Any] | None, learned: tuple[str, ...] = ()
+    model: Model | StateSpace,
+    parameters: Mapping[str, ArrayLike] | None,
+    learned: tuple[str, ...] = (),
 ) -> Dynamics:
     """Return the operations of either kind of model."""
     if isinstance(model, Model):

@@ -1,21 +1,26 @@
 """The mixture Kalman filter (Chen and Liu 2000): regimes as particles, states integrated out."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import RandomSeed, Record
 from bayes_ssm.intake import Series, read_row, read_series
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.particle.mixture import branch, pick_each
 from bayes_ssm.runtime.memory import require_particles
 from bayes_ssm.system.statespace import StateSpace
 
-from .cloud import Cloud
+from .cloud import Cloud, CloudOptions
 from .mixture_parts import Regimes, mixture_quantile, read_probabilities, read_transition
-from .whole_record import run, summarise
+from .whole_record import Measures, run, summarise
+
+
+class _MixtureOptions(CloudOptions, total=False):
+    initial: ArrayLike | None
 
 
 class MixtureFilter(Cloud):
@@ -47,10 +52,10 @@ class MixtureFilter(Cloud):
     def __init__(
         self,
         regimes: Sequence[StateSpace] | Mapping[str, StateSpace],
-        transition: Any,
+        transition: ArrayLike,
         particles: int = 1000,
         *,
-        initial: Any = None,
+        initial: ArrayLike | None = None,
         resampling: str = "systematic",
         threshold: float = 0.5,
         random_seed: RandomSeed = None,
@@ -65,7 +70,9 @@ class MixtureFilter(Cloud):
         self.particles, self.covariances = np.zeros((particles, n)), np.zeros((particles, n, n))
         self.regimes, self._input = np.zeros(particles, np.int64), np.empty(0)
 
-    def update(self, y: Any, u: Any = None, transition: Any = None) -> "MixtureFilter":
+    def update(
+        self, y: ArrayLike, u: ArrayLike | None = None, transition: ArrayLike | None = None
+    ) -> "MixtureFilter":
         """Take the next observation (NaN for a gap), and any input. Return the filter.
 
         A ``transition`` given here replaces the filter's own for the step into this time.
@@ -76,7 +83,9 @@ class MixtureFilter(Cloud):
         self._step(read_row(y, "y"), inputs, None, transition)
         return self
 
-    def _step(self, y: Array, u: Array | None, label: Any, transition: Array | None = None) -> None:
+    def _step(
+        self, y: Array, u: Array | None, label: Hashable, transition: Array | None = None
+    ) -> None:
         t, u = self.steps, np.empty(0) if u is None else u
         matrices = self._systems.at(t, y, u, self._input)
         if t == 0:
@@ -108,21 +117,21 @@ class MixtureFilter(Cloud):
         """Return the standard deviation of each state under the mixture."""
         return np.sqrt(super().sd() ** 2 + self.weights @ self._variances())
 
-    def quantile(self, q: Any) -> Array:
+    def quantile(self, q: ArrayLike) -> Array:
         """Return quantiles of each state under the mixture."""
         return mixture_quantile(q, self.weights, self.particles, self._variances())
 
 
 def mixture_filter(
     regimes: Sequence[StateSpace] | Mapping[str, StateSpace],
-    transition: Any,
-    y: Any,
-    u: Any = None,
+    transition: ArrayLike,
+    y: Record,
+    u: Record | None = None,
     *,
     particles: int = 1000,
     quantiles: Sequence[float] = (),
     progressbar: bool = True,
-    **options: Any,
+    **options: Unpack[_MixtureOptions],
 ) -> xr.Dataset:
     """Filter a record, exactly as feeding it to a ``MixtureFilter`` with these ``options`` would.
 
@@ -132,26 +141,29 @@ def mixture_filter(
         As from ``filter``, with ``regime_probability`` (time, regime).
     """
     series, running = read_series(y, "y"), MixtureFilter(regimes, transition, particles, **options)
-    if (length := len(running._transition)) not in (1, len(series) - 1, len(series)):
+    length = len(running._transition)
+    if length not in (1, len(series) - 1, len(series)):
         raise ValueError(f"transition varies over {length} times, but y has {len(series)}")
-    steps, systems = run(running, series, u, progressbar), running._systems
-    return summarise_regimes(running, steps, series, systems.state_names, systems.names, quantiles)
+    steps, systems = run(running._step, series, u, progressbar), running._systems
+    states, names = systems.state_names, systems.names
+    return summarise_regimes(
+        running, lambda: running.probabilities, steps, series, states, names, quantiles
+    )
 
 
 def summarise_regimes(
-    running: Any,
+    running: Cloud,
+    probabilities: Callable[[], Array],
     steps: Iterator[None],
     series: Series,
-    states: Sequence[Any],
-    regimes: Sequence[Any],
+    states: Sequence[Hashable],
+    regimes: Sequence[Hashable],
     quantiles: Sequence[float],
 ) -> xr.Dataset:
     """Record a mixture filter's estimates, with its regimes' probabilities, after each step."""
-    coords = {"time": series.index.rename("time"), "state": list(states), "regime": list(regimes)}
-    extra: dict[str, tuple[tuple[str, ...], Callable[[], Any]]] = {
-        "regime_probability": (("regime",), lambda: running.probabilities)
-    }
+    coords = {"state": list(states), "regime": list(regimes)}
+    extra: Measures = {"regime_probability": (("regime",), probabilities)}
     if len(quantiles):
         coords["quantile"] = list(quantiles)
         extra["state_quantile"] = ("quantile", "state"), lambda: running.quantile(quantiles)
-    return summarise(running, steps, coords, extra)
+    return summarise(running, steps, series, coords, extra)

@@ -1,9 +1,9 @@
 """The bootstrap and the resample-propagate filters, one observation at a time."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.intake import read_row
@@ -12,9 +12,22 @@ from bayes_ssm.likelihoods.nonlinear.filtering.model import METHODS, Model
 from bayes_ssm.runtime.memory import require_particles
 from bayes_ssm.system.statespace import StateSpace
 
-from .cloud import Cloud
+from .cloud import Cloud, CloudOptions
 from .learning import Learner, LiuWest, SufficientStatistics
 from .linear import dynamics_of
+
+
+class MethodOptions(CloudOptions, total=False):
+    """The keywords of ``Filter`` that say how to filter."""
+
+    method: str
+    learn: SufficientStatistics | LiuWest | None
+
+
+class FilterOptions(MethodOptions, total=False):
+    """All the keywords of ``Filter``."""
+
+    parameters: Mapping[str, ArrayLike] | None
 
 
 class Filter(Cloud):
@@ -42,7 +55,7 @@ class Filter(Cloud):
         particles: int = 1000,
         *,
         method: str = "bootstrap",
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
         learn: SufficientStatistics | LiuWest | None = None,
         resampling: str = "systematic",
         threshold: float = 0.5,
@@ -53,7 +66,8 @@ class Filter(Cloud):
             raise ValueError(f"method must be one of {list(METHODS)}, not {method!r}")
         if not isinstance(learn, SufficientStatistics | LiuWest | None):
             raise TypeError(f"learn must be SufficientStatistics or LiuWest, not {learn!r}")
-        self._adapted, self._names = method == "adapted", tuple(learn.names) if learn else ()
+        self._adapted = method == "adapted"
+        self._names = tuple(learn.names) if learn else ()
         self._dynamics = dynamics_of(model, parameters, self._names)
         if self._adapted:
             self._dynamics.require("the adapted filter", "predictive", "conditional")
@@ -67,12 +81,12 @@ class Filter(Cloud):
         """Each particle's value of the learned parameters."""
         return dict(zip(self._names, self._learner.values.T, strict=True))
 
-    def update(self, y: Any, u: Any = None) -> "Filter":
+    def update(self, y: ArrayLike, u: ArrayLike | None = None) -> "Filter":
         """Take the next observation (NaN for a gap), and any input. Return the filter."""
         self._step(read_row(y, "y"), None if u is None else read_row(u, "u", gaps=False), None)
         return self
 
-    def _step(self, y: Array, u: Array | None, label: Any) -> None:
+    def _step(self, y: Array, u: Array | None, label: Hashable) -> None:
         model, learner, rng, t = self._dynamics, self._learner, self._rng, self.steps
         model.see(y, u, t)
         seen = not np.isnan(y).all()
@@ -84,9 +98,10 @@ class Filter(Cloud):
         else:
             before = self._resampled()
             self._move_parameters()
-            self.particles = (
-                model.transition(rng, before, t) if t else model.initial(rng, len(before))
-            )
+            if t == 0:
+                self.particles = model.initial(rng, len(before))
+            else:
+                self.particles = model.transition(rng, before, t)
             if seen:
                 self._weigh(model.observation(y, self.particles, t), label)
             else:

@@ -1,15 +1,16 @@
 """Run a particle filter over a whole record, and draw paths of the states."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import RandomSeed, Record
 from bayes_ssm.intake import Series, read_count, read_regressors, read_series
-from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
 from bayes_ssm.runtime.memory import require_memory, require_particles
 from bayes_ssm.runtime.progress import progress
@@ -18,15 +19,23 @@ from bayes_ssm.system.statespace import StateSpace
 
 from .cloud import Cloud
 from .linear import LinearDynamics, dynamics_of
-from .streaming import Filter
+from .streaming import Filter, FilterOptions
+
+# For each variable of a result: its dimensions after time, and what reads it off a running filter.
+type Measures = dict[str, tuple[tuple[str, ...], Callable[[], float | Array]]]
 
 
-def run(running: Any, series: Series, u: Any, progressbar: bool) -> Iterator[None]:
-    """Feed a record to a filter, and yield after each time."""
+def run(
+    step: Callable[[Array, Array | None, Hashable], None],
+    series: Series,
+    u: Record | None,
+    progressbar: bool,
+) -> Iterator[None]:
+    """Feed a record to a filter's ``step(y, u, label)``, and yield after each time."""
     inputs = None if u is None else read_regressors(u, "u", like=series).values
     with progress("Filtering", len(series), progressbar) as advance:
         for t, label in enumerate(series.index):
-            running._step(series.values[t], None if inputs is None else inputs[t], label)
+            step(series.values[t], None if inputs is None else inputs[t], label)
             advance()
             yield
 
@@ -34,11 +43,12 @@ def run(running: Any, series: Series, u: Any, progressbar: bool) -> Iterator[Non
 def summarise(
     running: Cloud,
     steps: Iterator[None],
-    coords: Mapping[str, Any],
-    extra: Mapping[str, tuple[tuple[str, ...], Callable[[], Any]]],
+    series: Series,
+    coords: Mapping[str, Sequence[Hashable]],
+    extra: Measures,
 ) -> xr.Dataset:
     """Record the mean, the sd, the ESS, the likelihood so far and ``extra`` after each step."""
-    wanted = {
+    wanted: Measures = {
         "state_mean": (("state",), running.mean),
         "state_sd": (("state",), running.sd),
         "ess": ((), lambda: running.ess),
@@ -49,9 +59,10 @@ def summarise(
     for _ in steps:
         for name, (_, measure) in wanted.items():
             found[name].append(measure())
-    result = xr.Dataset(
-        {name: (("time", *wanted[name][0]), np.array(found[name])) for name in wanted}, coords
-    )
+    variables = {
+        name: (("time", *dims), np.array(found[name])) for name, (dims, _) in wanted.items()
+    }
+    result = xr.Dataset(variables, {"time": series.index.rename("time"), **coords})
     collapse = running.collapsed_at
     status = "ok" if collapse is None else f"the weights collapsed at step {collapse}"
     return stamped(result.assign_attrs(log_likelihood=running.log_likelihood, status=status))
@@ -59,14 +70,14 @@ def summarise(
 
 def filter(
     model: Model | StateSpace,
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     particles: int = 1000,
     quantiles: Sequence[float] = (),
     modes: bool = False,
     progressbar: bool = True,
-    **options: Any,
+    **options: Unpack[FilterOptions],
 ) -> xr.Dataset:
     """Filter a record, exactly as feeding it to a ``Filter`` with these ``options`` would.
 
@@ -81,13 +92,11 @@ def filter(
     if np.ndim(quantiles) != 1 or not all(0 <= q <= 1 for q in quantiles):
         raise ValueError(f"quantiles must be a sequence of numbers from 0 to 1, not {quantiles!r}")
     series, running = read_series(y, "y"), Filter(model, particles, **options)
-    coords: dict[str, Any] = {
-        "time": series.index.rename("time"),
-        "state": list(running._dynamics.state_names),
-    }
-    extra: dict[str, tuple[tuple[str, ...], Callable[[], Any]]] = {}
+    coords: dict[str, Sequence[Hashable]] = {"state": list(running._dynamics.state_names)}
+    extra: Measures = {}
 
     def learned() -> Cloud:
+        """Return the parameters as weighted particles, for their estimates alone."""
         view = Cloud.__new__(Cloud)
         view.particles, view.weights = running._learner.values, running.weights
         return view
@@ -107,18 +116,18 @@ def filter(
                 ("quantile", "parameter"),
                 lambda: learned().quantile(quantiles),
             )
-    return summarise(running, run(running, series, u, progressbar), coords, extra)
+    return summarise(running, run(running._step, series, u, progressbar), series, coords, extra)
 
 
 def sample_paths(
     model: Model | StateSpace,
-    y: Any,
-    u: Any = None,
+    y: Record,
+    u: Record | None = None,
     *,
     draws: int = 100,
     particles: int = 1000,
     progressbar: bool = True,
-    **options: Any,
+    **options: Unpack[FilterOptions],
 ) -> xr.DataArray:
     """Return paths (draw, time, state) given all of ``y``, by backward sampling.
 
@@ -132,26 +141,25 @@ def sample_paths(
     if isinstance(dynamics, LinearDynamics):
         dynamics.remember_all = True
     require_particles(particles, dynamics.size + 2, len(series))
-    numbers = draws * (
-        len(series) * dynamics.size + 3 * particles * dynamics.has("transition_density")
-    )
+    numbers = draws * len(series) * dynamics.size
+    if dynamics.has("transition_density"):
+        numbers += 3 * draws * particles
     require_memory(numbers, f"{draws:,} paths from {particles:,} particles", "use fewer of either")
-    steps = run(running, series, u, progressbar)
+    steps = run(running._step, series, u, progressbar)
     history = [(running.particles, running.weights, running._parents) for _ in steps]
-    if not (backward := dynamics.has("transition_density")) and draws > 1:
+    backward = dynamics.has("transition_density")  # a StateSpace knows only once it has seen y
+    if not backward and draws > 1:
         log.warning("With no transition density, the paths follow the particles' ancestry.")
-    paths, chosen = (
-        np.empty((draws, len(series), dynamics.size)),
-        rng.choice(particles, draws, p=running.weights),
-    )
+    paths = np.empty((draws, len(series), dynamics.size))
+    chosen = rng.choice(particles, draws, p=running.weights)
     with progress("Sampling backwards", len(series), progressbar) as advance:
         for t in range(len(series) - 1, -1, -1):
-            paths[:, t], parents = history[t][0][chosen], history[t][2]
+            states, _, parents = history[t]
+            paths[:, t] = states[chosen]
             if t and backward:
                 before, weights, _ = history[t - 1]
-                chosen = _choose(
-                    rng, dynamics.transition_density(paths[:, t].copy(), before, t), weights
-                )
+                log_densities = dynamics.transition_density(paths[:, t].copy(), before, t)
+                chosen = _choose(rng, log_densities, weights)
             elif parents is not None:
                 chosen = parents[chosen]
             advance()
@@ -163,7 +171,7 @@ def sample_paths(
     return stamped(xr.DataArray(paths, coords, ("draw", "time", "state"), name="states"))
 
 
-def _choose(rng: np.random.Generator, log_densities: Array, weights: Array) -> Any:
+def _choose(rng: np.random.Generator, log_densities: Array, weights: Array) -> Indices:
     """Draw a column of each row, in proportion to weight times density."""
     with np.errstate(divide="ignore"):
         log_densities += np.log(weights)
@@ -179,7 +187,7 @@ def simulate(
     steps: int,
     *,
     outputs: int = 1,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, ArrayLike] | None = None,
     random_seed: RandomSeed = None,
 ) -> xr.Dataset:
     """Return one draw of ``y``, which has ``outputs`` columns, and of the ``states``."""

@@ -1,10 +1,10 @@
 """A model as the filters use it: operations on all particles (count, state) at once."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 from numba.core.errors import NumbaError
+from numpy.typing import ArrayLike
 
 from bayes_ssm.kernels.arrays import Array
 
@@ -18,30 +18,34 @@ class Dynamics:
     adapts_first = False  # whether ``predictive`` and ``conditional`` serve the first step too
 
     def __init__(
-        self, model: Model, parameters: Mapping[str, Any] | None, learned: tuple[str, ...] = ()
+        self,
+        model: Model,
+        parameters: Mapping[str, ArrayLike] | None,
+        learned: tuple[str, ...] = (),
     ) -> None:
-        self.model, self._names = model, (learned, tuple(parameters or ()))
+        self.model, self._learned_names, self._fixed_names = model, learned, tuple(parameters or ())
         self.fixed, self.learned = read_parameters(parameters), np.ones((1, len(learned)))
         try:
-            first = loops(model, *self._names, False, False).first(np.random.default_rng(0), self.p)
+            scalar_loops = loops(model, learned, self._fixed_names, False, False)
+            first = scalar_loops.first(np.random.default_rng(0), self.p)
         except NumbaError as error:
             raise TypeError(
                 "numba cannot compile the model's initial(rng, p). It may use only numbers, math, "
-                f"NumPy and the parameters {[*learned, *self._names[1]]}"
+                f"NumPy and the parameters {[*learned, *self._fixed_names]}"
             ) from error
         self.size, self._vector = np.size(first), np.ndim(first) > 0
-        self.state_names: tuple[Any, ...] = (*(model.state_names or range(self.size)),)
+        self.state_names: tuple[Hashable, ...] = tuple(model.state_names or range(self.size))
         if len(self.state_names) != self.size:
             raise ValueError(f"state_names must have {self.size} entries, like the state")
 
     @property
-    def p(self) -> tuple[Array, tuple[Any, ...]]:
+    def p(self) -> tuple[Array, tuple[float | Array, ...]]:
         """The parameters, as the compiled loops take them."""
         return self.learned, self.fixed
 
     def loops(self, columns: int = 1) -> Loops:
         """Return the compiled loops for observations with this many columns."""
-        return loops(self.model, *self._names, self._vector, columns > 1)
+        return loops(self.model, self._learned_names, self._fixed_names, self._vector, columns > 1)
 
     def has(self, name: str) -> bool:
         """Say whether the model has this optional function."""
@@ -57,15 +61,22 @@ class Dynamics:
         if u is not None:
             raise ValueError("u is for a StateSpace: give a Model its inputs as parameters")
 
-    def _run(self, name: str, shape: Any, *arguments: Any, columns: int = 1) -> Array:
+    def _run(
+        self,
+        name: str,
+        shape: int | tuple[int, ...],
+        *arguments: np.random.Generator | Array | int,
+        columns: int = 1,
+    ) -> Array:
         # Only two loops take an observation, so the others need not be compiled again for one.
         out = np.empty(shape)
         try:
             getattr(self.loops(columns), name)(out, *arguments, self.p)
         except NumbaError as error:
+            names = [*self._learned_names, *self._fixed_names]
             raise TypeError(
                 f"numba cannot compile the model's {name}: check its arguments against "
-                f"bs.particle.Model, and its parameters against {list(sum(self._names, ()))}"
+                f"bs.particle.Model, and its parameters against {names}"
             ) from error
         return out
 

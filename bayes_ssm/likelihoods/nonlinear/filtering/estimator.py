@@ -1,6 +1,6 @@
 """What ``bs.Nonlinear`` needs of a filter, and how a ``Model`` provides it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -15,6 +15,7 @@ from .dynamics import Dynamics
 from .loops import backward_moves, forward_pass
 from .model import Model
 
+# A model's parameters by name. Which are floats and which arrays is for its estimator to know.
 type Values = Mapping[str, Any]
 
 
@@ -24,10 +25,13 @@ class Estimator(Protocol):
 
     ``parameters`` maps each name to a float or an array, and ``y`` is (time, output) with NaN for
     gaps. All randomness comes from ``rng``. Several threads may call the methods at once.
+
+    One more method is optional: ``terms(parameters, y, particles, rng)`` returns an estimate of
+    log p(y[t] | earlier y) for each time, with 0 at a gap. ``bs.compute_log_likelihood`` needs it.
     """
 
     @property
-    def state_names(self) -> Sequence[Any]:
+    def state_names(self) -> Sequence[Hashable]:
         """A label for each state."""
 
     def estimate(self, parameters: Values, y: Array, particles: int, rng: Generator) -> float:
@@ -63,7 +67,7 @@ class ModelEstimator:
 
     model: Model
     adapted: bool
-    state_names: tuple[Any, ...]
+    state_names: tuple[Hashable, ...]
 
     def _filter(
         self, dynamics: Dynamics, y: Array, particles: int, rng: Generator, rows: int
@@ -105,11 +109,11 @@ class ModelEstimator:
             return sums.searchsorted(rng.random(draws) * sums[-1], side="right")
 
         density = self.model.transition_density
-        move = density and backward_moves(dynamics.loops(), density)
+        move = None if density is None else backward_moves(dynamics.loops(), density)
         paths, chosen = np.empty((len(found.terms), draws, dynamics.size)), pick(-1)
         for t in range(len(paths) - 1, -1, -1):
             paths[t], chosen = found.clouds[t, chosen], found.parents[t, chosen]
-            if t and move:
+            if t and move is not None:
                 logs = -rng.standard_exponential(draws)
                 move(chosen, pick(t - 1), logs, paths[t], found.clouds[t - 1], t, dynamics.p)
         return paths
@@ -127,7 +131,8 @@ class ModelEstimator:
         dynamics.require("a predictive draw", "emit")
         x, y = dynamics.initial(rng, 1), np.empty((steps, outputs))
         for t in range(steps):
-            x = dynamics.transition(rng, x, t) if t else x
+            if t:
+                x = dynamics.transition(rng, x, t)
             y[t] = dynamics.emit(rng, x, t, outputs)[0]
         return y
 

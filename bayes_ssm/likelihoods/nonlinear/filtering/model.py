@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
-type Function = Callable[..., Any]
+from numpy.typing import ArrayLike
+
+type Function = Callable[..., ArrayLike]
 
 # The filters that a model can run on.
 METHODS = ("bootstrap", "adapted")
@@ -58,8 +59,10 @@ class Model:
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            required = name in ("initial", "transition", "observation")
-            if name != "state_names" and not (callable(value) or (value is None and not required)):
+            optional = name not in ("initial", "transition", "observation")
+            if name == "state_names" or (optional and value is None):
+                continue
+            if not callable(value):
                 raise TypeError(f"{name} must be a function, not {type(value).__name__}")
         if self.state_names is not None:
             object.__setattr__(self, "state_names", tuple(self.state_names))
