@@ -1,10 +1,11 @@
 """A road's densities as a particle model: x[t] = godunov(x[t-1]) + noise, seen at a few cells."""
 
 import math
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from numba import njit
+from numpy.random import Generator
 
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.particle.godunov import godunov_step
@@ -13,8 +14,25 @@ from bayes_ssm.likelihoods.nonlinear.filtering.model import Model
 MOST_STEPS = 1000  # between two readings; without a bound, one wild parameter stalls a filter
 
 
+class _RoadParameters(Protocol):
+    """What the functions find in ``p``: the four parameters, and the fields of a ``Road``."""
+
+    capacity: float
+    critical_density: float
+    sigma_state: float
+    sigma_obs: float
+    sensors: Array
+    dx: float
+    dt: float
+    jam_density: float
+    upstream: Array
+    downstream: Array
+    initial_mean: Array
+    initial_sd: float
+
+
 @njit
-def _possible(p: Any) -> bool:
+def _possible(p: _RoadParameters) -> bool:
     room = min(p.critical_density, p.jam_density - p.critical_density)
     return 0 < p.capacity * p.dt <= MOST_STEPS * room * p.dx
 
@@ -27,7 +45,7 @@ def _boundary(densities: Array, t: int) -> float:
 
 
 @njit(error_model="numpy")
-def _expected(x: Array, t: int, p: Any) -> Array:
+def _expected(x: Array, t: int, p: _RoadParameters) -> Array:
     """Take the longest steps that the CFL condition allows, and then the remainder.
 
     A whole number of equal steps would make the likelihood jump with the parameters.
@@ -46,40 +64,41 @@ def _expected(x: Array, t: int, p: Any) -> Array:
 
 
 @njit(error_model="numpy")
-def _sensed(y: Any, density: Array, variance: float, p: Any) -> float:
+def _sensed(y: float | Array, density: Array, variance: float, p: _RoadParameters) -> float:
     readings, squares, count = np.asarray(y).ravel(), 0.0, 0
     if len(readings) != len(p.sensors):
         raise ValueError("y must have a column for each sensor")
     for j in range(len(readings)):
         if not math.isnan(readings[j]):
-            squares, count = squares + (readings[j] - density[int(p.sensors[j])]) ** 2, count + 1
+            squares += (readings[j] - density[int(p.sensors[j])]) ** 2
+            count += 1
     value = -0.5 * (squares / variance + count * math.log(2 * math.pi * variance))
     return value if _possible(p) else -math.inf
 
 
-def _initial(rng: Any, p: Any) -> Array:
+def _initial(rng: Generator, p: _RoadParameters) -> Array:
     density = p.initial_mean.copy()
     for i in range(len(density)):
         density[i] += p.initial_sd * rng.standard_normal()
     return density
 
 
-def _transition(rng: Any, x: Array, t: int, p: Any) -> Array:
+def _transition(rng: Generator, x: Array, t: int, p: _RoadParameters) -> Array:
     density = _expected(x, t, p)
     for i in range(len(density)):
         density[i] += p.sigma_state * rng.standard_normal()
     return density
 
 
-def _observation(y: Any, x: Array, t: int, p: Any) -> float:
+def _observation(y: float | Array, x: Array, t: int, p: _RoadParameters) -> float:
     return _sensed(y, x, p.sigma_obs**2, p)
 
 
-def _predictive(y: Any, x: Array, t: int, p: Any) -> float:
+def _predictive(y: float | Array, x: Array, t: int, p: _RoadParameters) -> float:
     return _sensed(y, _expected(x, t, p), p.sigma_state**2 + p.sigma_obs**2, p)
 
 
-def _conditional(rng: Any, y: Any, x: Array, t: int, p: Any) -> Array:
+def _conditional(rng: Generator, y: float | Array, x: Array, t: int, p: _RoadParameters) -> Array:
     """Draw blindly, then move each sensed cell by the gain times a perturbed error."""
     density, readings = _expected(x, t, p), np.asarray(y).ravel()
     for i in range(len(density)):
@@ -92,14 +111,14 @@ def _conditional(rng: Any, y: Any, x: Array, t: int, p: Any) -> Array:
     return density
 
 
-def _transition_density(x: Array, before: Array, t: int, p: Any) -> float:
+def _transition_density(x: Array, before: Array, t: int, p: _RoadParameters) -> float:
     density, variance, squares = _expected(before, t, p), p.sigma_state**2, 0.0
     for i in range(len(x)):
         squares += (x[i] - density[i]) ** 2
     return -0.5 * (squares / variance + len(x) * math.log(2 * math.pi * variance))
 
 
-def _emit(rng: Any, x: Array, t: int, p: Any) -> Array:
+def _emit(rng: Generator, x: Array, t: int, p: _RoadParameters) -> Array:
     readings = np.empty(len(p.sensors))
     for j in range(len(readings)):
         readings[j] = x[int(p.sensors[j])] + p.sigma_obs * rng.standard_normal()

@@ -5,10 +5,10 @@ Any consistent units serve, such as miles and hours: veh/mi, veh/h and mi/h.
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from bayes_ssm.aliases import RandomSeed
@@ -19,7 +19,7 @@ from bayes_ssm.kernels.particle.godunov import godunov_step
 from bayes_ssm.runtime.results import stamped
 
 
-def read_positive(value: Any, argument: str, zero: bool = False) -> float:
+def read_positive(value: object, argument: str, zero: bool = False) -> float:
     """Check that an argument is a finite number above 0, or with ``zero`` at least 0."""
     number = float(value) if isinstance(value, Real) else np.nan
     if not (0 < number < np.inf or (zero and number == 0)):
@@ -28,7 +28,7 @@ def read_positive(value: Any, argument: str, zero: bool = False) -> float:
     return number
 
 
-def read_densities(value: Any, argument: str, jam: float, length: int | None = None) -> Array:
+def read_densities(value: ArrayLike, argument: str, jam: float, length: int | None = None) -> Array:
     """Return a copy of densities. With ``length``, one number stands for that many."""
     density = np.array(read_matrix(value, argument), float)
     if ((density < 0) | (density > jam)).any():
@@ -70,17 +70,17 @@ class Diagram:
         """The speed of waves in congestion. It is negative: they travel upstream."""
         return -self.capacity / (self.jam_density - self.critical_density)
 
-    def flow(self, density: Any) -> Array:
+    def flow(self, density: ArrayLike) -> Array:
         """Return q(ρ)."""
         rho = read_densities(density, "density", self.jam_density)
         return np.minimum(self.free_speed * rho, -self.wave_speed * (self.jam_density - rho))
 
-    def speed(self, density: Any) -> Array:
+    def speed(self, density: ArrayLike) -> Array:
         """Return the vehicles' speed q(ρ) / ρ, which on an empty road is the free speed."""
         rho = read_densities(density, "density", self.jam_density).clip(self.critical_density)
         return self.flow(rho) / rho
 
-    def shock_speed(self, left: Any, right: Any) -> Array:
+    def shock_speed(self, left: ArrayLike, right: ArrayLike) -> Array:
         """Return (q(left) - q(right)) / (left - right), or the slope of q where they are equal."""
         left = read_densities(left, "left", self.jam_density)
         right = read_densities(right, "right", self.jam_density)
@@ -92,13 +92,13 @@ class Diagram:
 
 def godunov(
     diagram: Diagram,
-    initial: Any,
+    initial: ArrayLike,
     steps: int,
     *,
     dt: float,
     dx: float,
-    upstream: Any,
-    downstream: Any,
+    upstream: ArrayLike,
+    downstream: ArrayLike,
 ) -> xr.Dataset:
     """Solve the LWR model by Godunov's scheme.
 
@@ -178,7 +178,8 @@ def shock_speeds(
     for name, pair in (("left", left), ("right", right)):
         if np.shape(pair) != (2,) or not np.isfinite(pair[0]):
             raise ValueError(f"{name} must be a finite (location, {spread}), not {pair!r}")
-        sd = read_positive(pair[1], f"the {spread} of {name}") ** (1 if spread == "sd" else 0.5)
+        width = read_positive(pair[1], f"the {spread} of {name}")
+        sd = width if spread == "sd" else width**0.5
         ends = (np.array([0, diagram.jam_density]) - pair[0]) / sd
         sides.append(stats.truncnorm(*ends, pair[0], sd))
     free = np.array([side.cdf(diagram.critical_density) for side in sides])

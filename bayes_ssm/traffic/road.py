@@ -2,21 +2,40 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import RandomSeed, Record
 from bayes_ssm.intake import Series, read_count, read_series
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.particle import whole_record
-from bayes_ssm.particle.learning import LiuWest
-from bayes_ssm.particle.streaming import Filter
+from bayes_ssm.particle.learning import LiuWest, SufficientStatistics
+from bayes_ssm.particle.streaming import Filter, MethodOptions
 
 from .densities import DENSITIES, MOST_STEPS
 from .flow import Diagram, read_densities, read_positive
 
 PARAMETERS = ("capacity", "critical_density", "sigma_state", "sigma_obs")
+
+
+class _StreamOptions(MethodOptions, total=False):
+    particles: int
+
+
+class _RecordOptions(_StreamOptions, total=False):
+    quantiles: Sequence[float]
+    modes: bool
+    progressbar: bool
+
+
+def _read_boundary(value: ArrayLike, argument: str, jam: float) -> Array:
+    densities = np.atleast_1d(read_densities(value, argument, jam))
+    if densities.ndim > 1 or not densities.size:
+        raise ValueError(f"{argument} must be one density, or one for each time")
+    return densities
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +70,9 @@ class Road:
     dx: float
     dt: float
     jam_density: float
-    upstream: Any
-    downstream: Any
-    initial_mean: Any = None
+    upstream: ArrayLike
+    downstream: ArrayLike
+    initial_mean: ArrayLike | None = None
     initial_sd: float | None = None
 
     def __post_init__(self) -> None:
@@ -62,14 +81,12 @@ class Road:
             raise ValueError(f"sensors must be a list of different cells, not {self.sensors!r}")
         if not (len(sensors) and sensors.min() >= 0 and sensors.max() < cells):
             raise ValueError(f"sensors must lie in cells 0 to {cells - 1}, not {self.sensors!r}")
-        read: dict[str, Any] = {"sensors": tuple(sensors.tolist())}
-        read |= {key: read_positive(getattr(self, key), key) for key in ("dx", "dt", "jam_density")}
-        jam = read["jam_density"]
-        for key in ("upstream", "downstream"):
-            read[key] = np.atleast_1d(read_densities(getattr(self, key), key, jam))
-            if read[key].ndim > 1 or not read[key].size:
-                raise ValueError(f"{key} must be one density, or one for each time")
-        line = np.linspace(read["upstream"][0], read["downstream"][0], cells + 2)[1:-1]
+        read: dict[str, ArrayLike] = {"sensors": tuple(sensors.tolist())}
+        read["dx"], read["dt"] = read_positive(self.dx, "dx"), read_positive(self.dt, "dt")
+        read["jam_density"] = jam = read_positive(self.jam_density, "jam_density")
+        read["upstream"] = upstream = _read_boundary(self.upstream, "upstream", jam)
+        read["downstream"] = downstream = _read_boundary(self.downstream, "downstream", jam)
+        line = np.linspace(upstream[0], downstream[0], cells + 2)[1:-1]
         mean = line if self.initial_mean is None else self.initial_mean
         read["initial_mean"] = read_densities(mean, "initial_mean", jam, cells)
         sd = jam / 40 if self.initial_sd is None else self.initial_sd
@@ -87,24 +104,25 @@ class Road:
             DENSITIES, steps, outputs=outputs, parameters=values, random_seed=random_seed
         )
 
-    def filter(self, y: Any, parameters: Mapping[str, float], **options: Any) -> xr.Dataset:
+    def filter(
+        self, y: Record, parameters: Mapping[str, float], **options: Unpack[_RecordOptions]
+    ) -> xr.Dataset:
         """Filter the densities, as ``bs.particle.filter`` does with these ``options``.
 
         ``learn=bs.particle.LiuWest(priors)`` learns those that ``parameters`` leaves out. The
         default ``method`` is ``"adapted"``.
         """
-        return whole_record.filter(DENSITIES, self._read(y), **self._options(parameters, options))
+        options.setdefault("method", "adapted")
+        series, values = self._read(y), self._values(parameters, options.get("learn"))
+        return whole_record.filter(DENSITIES, series, parameters=values, **options)
 
-    def stream(self, parameters: Mapping[str, float], **options: Any) -> Filter:
+    def stream(self, parameters: Mapping[str, float], **options: Unpack[_StreamOptions]) -> Filter:
         """Return a ``bs.particle.Filter`` that takes one row of readings at a time."""
-        return Filter(DENSITIES, **self._options(parameters, options))
+        options.setdefault("method", "adapted")
+        values = self._values(parameters, options.get("learn"))
+        return Filter(DENSITIES, parameters=values, **options)
 
-    def _options(self, parameters: Mapping[str, float], options: dict[str, Any]) -> dict[str, Any]:
-        learn: LiuWest | None = options.get("learn")
-        values = self._values(parameters, getattr(learn, "names", ()))
-        return {"method": "adapted", "parameters": values, **options}
-
-    def _read(self, y: Any) -> Series:
+    def _read(self, y: Record) -> Series:
         series = read_series(y, "y")
         if len(series.columns) != len(self.sensors):
             raise ValueError(
@@ -115,13 +133,17 @@ class Road:
 
     def _require_boundaries(self, steps: int) -> None:
         for key in ("upstream", "downstream"):
-            if 1 < (length := len(getattr(self, key))) < steps:
+            length = len(getattr(self, key))
+            if 1 < length < steps:
                 raise ValueError(f"{key} has {length} times, but the record has {steps}")
 
     def _known(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "cells"}
 
-    def _values(self, given: Mapping[str, float], learned: Sequence[str] = ()) -> dict[str, Any]:
+    def _values(
+        self, given: Mapping[str, float], learn: SufficientStatistics | LiuWest | None = None
+    ) -> dict[str, ArrayLike]:
+        learned = getattr(learn, "names", ())
         if sorted([*given, *learned]) != sorted(PARAMETERS):
             raise ValueError(
                 f"parameters and learn must name each of {list(PARAMETERS)} once, "

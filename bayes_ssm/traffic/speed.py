@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import RandomSeed, Record
 from bayes_ssm.intake import Series, read_count, read_regressors, read_series
 from bayes_ssm.intake.matrices import read_matrix
+from bayes_ssm.likelihoods.nonlinear.filtering.estimator import Values
+from bayes_ssm.particle.cloud import CloudOptions
 from bayes_ssm.particle.mixture import summarise_regimes
 from bayes_ssm.particle.mixture_parts import read_probabilities
 from bayes_ssm.runtime.progress import progress
@@ -50,13 +53,13 @@ class SwitchingSpeed:
     sigma_speed: float
     sigma_rate: float
     sigma_obs: float
-    transition: Any
+    transition: ArrayLike
     initial_sd: float
     rate_mean: float
     rate_sd: float = 0.0
     initial_mean: float | None = None
-    gamma: Any = None
-    delta: Any = None
+    gamma: ArrayLike | None = None
+    delta: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         read = dict(vars(self))
@@ -68,13 +71,14 @@ class SwitchingSpeed:
                 read[name] = None if value is None else np.atleast_1d(read_matrix(value, name))
             else:
                 read[name] = read_positive(value, name, zero=True)
-            object.__setattr__(self, name, read[name])
-        if self.delta is not None and self.delta.shape == (2,):
-            object.__setattr__(self, "delta", self.delta[:, None])
+        if np.shape(read["delta"]) == (2,):
+            read["delta"] = read["delta"][:, None]
+        for name, value in read.items():
+            object.__setattr__(self, name, value)
         if self.persistence > 1:
             raise ValueError(f"persistence must lie between 0 and 1, not {self.persistence}")
 
-    def _values(self, like: Series, X: Any, Z: Any) -> dict[str, Any]:
+    def _values(self, like: Series, X: Record | None, Z: Record | None) -> Values:
         values = dict(vars(self))
         for argument, data, name, rows in (("X", X, "gamma", ()), ("Z", Z, "delta", (2,))):
             if (data is None) != (values[name] is None):
@@ -87,7 +91,11 @@ class SwitchingSpeed:
         return values
 
     def simulate(
-        self, steps: int, X: Any = None, Z: Any = None, random_seed: RandomSeed = None
+        self,
+        steps: int,
+        X: Record | None = None,
+        Z: Record | None = None,
+        random_seed: RandomSeed = None,
     ) -> xr.Dataset:
         """Return one draw of ``y`` and of the ``states``: the speed x, regime α and rate β."""
         values = self._values(read_series(np.zeros(read_count(steps, "steps")), "y"), X, Z)
@@ -97,7 +105,7 @@ class SwitchingSpeed:
         coords = {"time": range(steps), "state": list(SpeedEstimator.state_names)}
         return stamped(xr.Dataset(variables, coords))
 
-    def stream(self, particles: int = 1000, **options: Any) -> SpeedStream:
+    def stream(self, particles: int = 1000, **options: Unpack[CloudOptions]) -> SpeedStream:
         """Return the filter, whose ``update(y, X, Z)`` takes one time's values.
 
         ``options`` are ``resampling``, ``threshold`` and ``random_seed``.
@@ -106,14 +114,14 @@ class SwitchingSpeed:
 
     def filter(
         self,
-        y: Any,
-        X: Any = None,
-        Z: Any = None,
+        y: Record,
+        X: Record | None = None,
+        Z: Record | None = None,
         *,
         particles: int = 1000,
         quantiles: Sequence[float] = (),
         progressbar: bool = True,
-        **options: Any,
+        **options: Unpack[CloudOptions],
     ) -> xr.Dataset:
         """Run the mixture Kalman filter, exactly as feeding ``y`` to ``stream`` would.
 
@@ -128,9 +136,13 @@ class SwitchingSpeed:
         def steps() -> Iterator[None]:
             with progress("Filtering", len(series), progressbar) as advance:
                 for t, row in enumerate(series.values):
-                    running.update(row, **{k: values[k][t] for k in "XZ" if k in values})
+                    x = None if X is None else values["X"][t]
+                    z = None if Z is None else values["Z"][t]
+                    running.update(row, x, z)
                     advance()
                     yield
 
         names = SpeedEstimator.state_names
-        return summarise_regimes(running, steps(), series, names, REGIMES, quantiles)
+        return summarise_regimes(
+            running, lambda: running.probabilities, steps(), series, names, REGIMES, quantiles
+        )

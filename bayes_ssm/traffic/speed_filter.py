@@ -3,9 +3,8 @@
 Its parameters are the fields of ``SwitchingSpeed``, with the covariates ``X`` and ``Z``.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -20,9 +19,8 @@ from bayes_ssm.kernels.particle.mixture_speed import (
     filter_speeds,
 )
 from bayes_ssm.kernels.particle.weights import SCHEMES
+from bayes_ssm.likelihoods.nonlinear.filtering.estimator import Values
 from bayes_ssm.runtime.memory import require_particles
-
-type Values = Mapping[str, Any]
 
 REGIMES = ("free flow", "breakdown", "recovery")
 ALPHAS = np.array([0.0, -1.0, 1.0])
@@ -30,7 +28,7 @@ _STATES = [MEAN, ALPHA, BETA]
 _SMOOTHING_RUNS = 20
 
 
-class History(NamedTuple):
+class SpeedHistory(NamedTuple):
     """The particles (time, particle, 5), their parents, log p(y[t] | earlier y), and the ESS."""
 
     clouds: Array
@@ -62,7 +60,7 @@ def run_filter(
     resampling: str = "systematic",
     threshold: float = 0.5,
     first: Array | None = None,
-) -> History:
+) -> SpeedHistory:
     """Run the mixture Kalman filter over ``y`` (time, 1), or on from its ``first`` particles."""
     require_particles(particles, 8, len(y))
     shape = len(y), particles
@@ -85,7 +83,7 @@ def run_filter(
         float(threshold),
         int(first is not None),
     )
-    return History(clouds, parents, terms, ess)
+    return SpeedHistory(clouds, parents, terms, ess)
 
 
 def moments(clouds: Array) -> tuple[Array, Array]:
@@ -105,7 +103,8 @@ def draw_ahead(
     matrices, effect = _transitions(p, first + steps), _sensor_effect(p, first + steps)
     states, (x, alpha, beta) = np.empty((steps, len(last), 3)), last.T
     for t in range(first, first + steps):
-        sums = matrices[t, (alpha != 0) + (alpha > 0).astype(int)].cumsum(axis=1)
+        regime = np.where(alpha == 0, 0, np.where(alpha < 0, 1, 2))  # its position in ALPHAS
+        sums = matrices[t, regime].cumsum(axis=1)
         new = ALPHAS[(sums[:, :2] <= rng.random((len(last), 1)) * sums[:, 2:]).sum(axis=1)]
         noise = rng.standard_normal((2, len(last)))
         if t:
@@ -121,7 +120,7 @@ def draw_ahead(
     return states[..., 0] + effect[first:, None] + errors, states
 
 
-def _smoothed_lineage(p: Values, found: History, rng: Generator, draw: bool) -> Array:
+def _smoothed_lineage(p: Values, found: SpeedHistory, rng: Generator, draw: bool) -> Array:
     """Follow one particle's ancestors, and smooth or draw x given their α and β."""
     i = rng.choice(found.parents.shape[1], p=found.clouds[-1, :, WEIGHT])
     rows: list[list[float]] = []
@@ -147,7 +146,7 @@ class SpeedEstimator:
 
     state_names: tuple[str, ...] = ("speed", "regime", "rate")
 
-    def _possible(self, p: Values, y: Array, particles: int, rng: Generator) -> History:
+    def _possible(self, p: Values, y: Array, particles: int, rng: Generator) -> SpeedHistory:
         found = run_filter(p, y, particles, rng)
         if found.terms.min() == -np.inf:
             raise ValueError(f"the parameters give y no density at step {found.terms.argmin()}")
@@ -157,6 +156,7 @@ class SpeedEstimator:
         return float(run_filter(parameters, y, particles, rng).terms.sum())
 
     def terms(self, parameters: Values, y: Array, particles: int, rng: Generator) -> Array:
+        """Return log p(y[t] | earlier y) for each time."""
         return self._possible(parameters, y, particles, rng).terms
 
     def simulate(self, parameters: Values, steps: int, outputs: int, rng: Generator) -> Array:
@@ -183,5 +183,6 @@ class SpeedEstimator:
         last = self._possible(parameters, y, particles, rng).clouds[-1]
         last = last[rng.choice(particles, particles, p=last[:, WEIGHT])]
         last[:, MEAN] = rng.normal(last[:, MEAN], np.sqrt(last[:, VARIANCE]))
-        ahead = draw_ahead(parameters, len(y), steps, last[:, _STATES], rng)[0][..., None]
+        speeds, _ = draw_ahead(parameters, len(y), steps, last[:, _STATES], rng)
+        ahead = speeds[..., None]  # the one output
         return ahead[:, 0], ahead.mean(axis=1), ahead.std(axis=1)

@@ -97,7 +97,7 @@ def test_equal_regimes_give_the_kalman_filter():
     )
 
 
-def test_streaming_equals_the_batch_call():
+def test_streaming_equals_the_whole_record():
     named = dict(zip("ab", REGIMES, strict=True))
     found = mixture_filter(named, MOVES, Y, U, quantiles=[0.3], random_seed=1).isel(time=-1)
     run = MixtureFilter(named, np.eye(2), random_seed=1)
@@ -146,9 +146,9 @@ SPEEDS, X, Z = np.array([59, 55, np.nan, 47, 51]), RNG.normal(size=5), RNG.norma
 
 
 @pytest.fixture(scope="module")
-def all_speeds():
-    """With a fixed β: p(y), and the smoothed means of x, x², α and α²."""
-    masses, values = [], []
+def speed_regimes():
+    """With a fixed β: α, its prior probability and its system, for each sequence of regimes."""
+    found = []
     for path in product(range(3), repeat=5):
         alpha, prior = np.array([0, -1, 1])[list(path)], 1 / 3
         for t in range(4):
@@ -157,6 +157,15 @@ def all_speeds():
         F = np.where(np.roll(alpha, -1) == 0, 0.6, 1)
         offset = ((1 - F) * 60 + 4 * alpha)[:, None]
         system = bs.StateSpace(F, 1, 1.5**2, 4, initial_mean=60, initial_cov=9, state_offset=offset)
+        found.append((alpha, prior, system))
+    return found
+
+
+@pytest.fixture(scope="module")
+def all_speeds(speed_regimes):
+    """Return p(y), and the smoothed means of x, x², α and α²."""
+    masses, values = [], []
+    for alpha, prior, system in speed_regimes:
         smooth = system.smooth(SPEEDS + 3 * X).isel(state=0)
         mean, sd = smooth.state_mean.values, smooth.state_sd.values
         masses.append(prior * np.exp(system.log_likelihood(SPEEDS + 3 * X)))
@@ -179,7 +188,7 @@ def test_the_speed_filter_meets_enumeration(all_speeds, threshold, resampling):
     assert_mean(found, [1, 0, 0, 0])
 
 
-def test_streamed_speeds_equal_the_batch_call():
+def test_streamed_speeds_equal_the_whole_record():
     model = replace(SPEED, sigma_rate=1)
     found = model.filter(SPEEDS, X, Z, quantiles=[0.2], random_seed=3).isel(time=-1)
     run = model.stream(random_seed=3)
@@ -197,6 +206,22 @@ def test_the_zoo_model_has_the_enumerated_likelihood(all_speeds):
     logp = model.compile_logp(model["y"], mode="FAST_COMPILE")({"sigma_obs_log__": np.log(2)})
     runs = [SPEED.filter(SPEEDS, X, Z, random_seed=k).log_likelihood for k in range(20)]
     assert abs(logp - np.log(all_speeds[0])) < 4 * np.std(runs) * np.sqrt(1000 / 50_000)
+
+
+def test_the_speed_terms_meet_enumeration(speed_regimes):
+    """The terms up to each time give an unbiased estimate of the density of y so far."""
+    so_far = np.where(np.tri(5, dtype=bool), SPEEDS + 3 * X, np.nan)
+    exact = sum(
+        prior * np.exp([system.log_likelihood(y) for y in so_far])
+        for _, prior, system in speed_regimes
+    )
+    given = vars(SPEED) | {"X": X[:, None], "Z": Z[:, None]}, SPEEDS[:, None], 1000
+    terms = np.array([SpeedEstimator().terms(*given, np.random.default_rng(k)) for k in range(200)])
+    ratios = np.exp(terms.cumsum(axis=1)) / exact
+    assert_mean(ratios, 1)
+    assert stats.sem(ratios).max() < 0.01
+    assert_allclose(terms[:, np.isnan(SPEEDS)], 0, atol=1e-12)
+    assert terms[0].sum() == SpeedEstimator().estimate(*given, np.random.default_rng(0))
 
 
 def test_a_forecast_continues_the_filter():
