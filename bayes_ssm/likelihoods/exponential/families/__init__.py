@@ -6,12 +6,15 @@ from .counts import Binomial, CloglogBinomial, NegativeBinomial, Poisson, Probit
 from .measurements import Gamma, Gaussian
 
 # The first link of each family is its default.
-_FAMILIES: dict[str, dict[str, Family]] = {}
-for _family in (
-    *(Binomial(), ProbitBinomial(), CloglogBinomial(), Poisson(), NegativeBinomial()),
-    *(Gamma(), Gaussian(), Multinomial(), Ordinal()),
-):
-    _FAMILIES.setdefault(_family.name, {})[_family.link] = _family
+_FAMILIES: dict[str, dict[str, Family]] = {
+    "binomial": {"logit": Binomial(), "probit": ProbitBinomial(), "cloglog": CloglogBinomial()},
+    "poisson": {"log": Poisson()},
+    "negative_binomial": {"log": NegativeBinomial()},
+    "gamma": {"log": Gamma()},
+    "gaussian": {"identity": Gaussian()},
+    "multinomial": {"logit": Multinomial()},
+    "ordinal": {"logit": Ordinal()},
+}
 _FAMILIES["bernoulli"] = _FAMILIES["binomial"]
 
 

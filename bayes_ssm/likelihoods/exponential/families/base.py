@@ -1,11 +1,15 @@
 """What defines a family."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 
+from bayes_ssm.aliases import Matrix
 from bayes_ssm.kernels.arrays import Array, Mask
+
+# The log-density, the score, the observed information and the expected information.
+type Terms = tuple[float, float, float, float]
 
 
 class Family:
@@ -42,17 +46,17 @@ class Family:
     parameter: ClassVar[str | None] = None  # its keyword in bs.ExponentialFamily
 
     @staticmethod
-    def terms(y: Any, eta: Any, known: Any, parameters: Array) -> Any:
+    def terms(y: float, eta: float, known: float, parameters: Array) -> Terms:
         """Return log p less ``constant``, the score, and the observed and expected information."""
         raise NotImplementedError
 
     @staticmethod
-    def constant(y: Any, known: Any, parameters: Array) -> float:
+    def constant(y: float, known: float, parameters: Array) -> float:
         """Return the part of the log-density that does not depend on η."""
         return 0.0
 
     @staticmethod
-    def guess(y: Any, known: Any, parameters: Array) -> Any:
+    def guess(y: float, known: float, parameters: Array) -> float:
         """Return a finite η that suits this observation alone."""
         raise NotImplementedError
 
@@ -68,7 +72,7 @@ class Family:
         """Mark the observations that are impossible, by reason. ``count`` parameters are given."""
         return {}
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Matrix) -> pt.TensorVariable:
         """Turn the user's parameter into a variable (series or 1, parameter): here, its log."""
         return pt.log(pt.atleast_1d(value))[:, None]
 

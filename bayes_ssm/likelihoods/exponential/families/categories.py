@@ -1,28 +1,29 @@
 """Families for unordered and ordered categories."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
+from bayes_ssm.aliases import Matrix
 from bayes_ssm.kernels.arrays import Array, Mask
 
-from .base import Family, count_faults
-from .counts import Terms, logistic
+from .base import Family, Terms, count_faults
+from .counts import logistic
 
 
 class Multinomial(Family):
     """Counts in each of several columns. η holds the log-odds of each against the last.
 
-    It is a joint family: ``terms`` and ``guess`` take a whole row and its total.
+    It is a joint family, so its static methods depart from those of ``Family``: they take a whole
+    row and its total, and ``terms`` and ``guess`` put their arrays in ``out``.
     """
 
     name, link, known = "multinomial", "logit", "trials"
 
     @staticmethod
-    def terms(y: Array, eta: Array, known: float, out: Any) -> float:
+    def terms(y: Array, eta: Array, known: float, out: tuple[Array, Array, Array]) -> float:  # type: ignore[override]
         score, observed, expected = out
         largest = 0.0
         for odds in eta:
@@ -44,14 +45,14 @@ class Multinomial(Family):
         return log_density
 
     @staticmethod
-    def constant(y: Array, known: float, parameters: Array) -> float:
+    def constant(y: Array, known: float, parameters: Array) -> float:  # type: ignore[override]
         total = math.lgamma(known + 1)
         for count in y:
             total -= math.lgamma(count + 1)
         return total
 
     @staticmethod
-    def guess(y: Array, known: float, out: Array) -> None:
+    def guess(y: Array, known: float, out: Array) -> None:  # type: ignore[override]
         for i in range(len(out)):
             out[i] = math.log((y[i] + 0.5) / (y[-1] + 0.5))
 
@@ -89,26 +90,36 @@ class Ordinal(Family):
     @staticmethod
     def terms(y: float, eta: float, known: float, parameters: Array) -> Terms:
         log_density, score, observed, expected = -np.inf, 0.0, 0.0, 0.0
-        cut, low = parameters[0], (0.0, 1.0, -np.inf, 0.0)
+        # Category k lies between a low and a high cutpoint. F is P(below it), and S = 1 - F.
+        cut, F_low, S_low, log_S_low = parameters[0], 0.0, 1.0, 0.0
         for k in range(len(parameters) + 1):
-            last = k == len(parameters)
-            gap = np.inf if k == 0 or last else math.exp(parameters[k])
-            cut += 0.0 if k == 0 else gap
-            high = (1.0, 0.0, 0.0, -np.inf) if last else logistic(cut - eta)
-            between, bend = -math.expm1(-gap), low[0] * low[1] + high[0] * high[1]
-            expected += high[0] * low[1] * between * bend
+            gap = np.inf
+            if 0 < k < len(parameters):
+                gap = math.exp(parameters[k])
+                cut += gap
+            F_high, S_high, log_F_high, log_S_high = 1.0, 0.0, 0.0, -np.inf
+            if k < len(parameters):
+                F_high, S_high, log_F_high, log_S_high = logistic(cut - eta)
+            between, bend = -math.expm1(-gap), F_low * S_low + F_high * S_high
+            expected += F_high * S_low * between * bend
             if k == y:
-                log_density = high[2] + low[3] + math.log(between)
-                score, observed = low[0] - high[1], bend
-            low = high
+                log_density = log_F_high + log_S_low + math.log(between)
+                score, observed = F_low - S_high, bend
+            F_low, S_low, log_S_low = F_high, S_high, log_S_high
         return log_density, score, observed, expected
 
     @staticmethod
     def guess(y: float, known: float, parameters: Array) -> float:
+        """Return the middle of the category, or 1 beyond the cutpoint of one at either end."""
         cut = parameters[0]
         for k in range(1, len(parameters)):
-            cut += math.exp(parameters[k]) * (1.0 if k < y else 0.5 if k == y else 0.0)
-        return cut + (-1.0 if y == 0 else 1.0 if y == len(parameters) else 0.0)
+            share = 0.0  # of the gap below cutpoint k; a gap that is NaN still spoils the guess
+            if k <= y:
+                share = 0.5 if k == y else 1.0
+            cut += share * math.exp(parameters[k])
+        if y == 0:
+            return cut - 1.0
+        return cut + 1.0 if y == len(parameters) else cut
 
     def probabilities(self, eta: Array, parameters: Array) -> Array:
         """Return the probability of each category, along a new last axis."""
@@ -128,6 +139,6 @@ class Ordinal(Family):
     def faults(self, y: Array, known: Array, count: int) -> dict[str, Mask]:
         return {f"a category outside 0, 1, ..., {count}": (y < 0) | (y > count) | (y % 1 > 0)}
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Matrix) -> pt.TensorVariable:
         cuts = pt.atleast_2d(pt.atleast_1d(value))
         return pt.concatenate([cuts[:, :1], pt.log(cuts[:, 1:] - cuts[:, :-1])], axis=1)

@@ -8,9 +8,7 @@ from scipy import special
 
 from bayes_ssm.kernels.arrays import Array, Mask
 
-from .base import Family, count_faults
-
-type Terms = tuple[float, float, float, float]
+from .base import Family, Terms, count_faults
 
 
 @register_jitable
@@ -89,15 +87,11 @@ class ProbitBinomial(Binomial):
 
     @staticmethod
     def terms(y: float, eta: float, known: float, parameters: Array) -> Terms:
-        (log_yes, up, bend_up), (log_no, down, bend_down) = _normal_tail(eta), _normal_tail(-eta)
+        log_yes, up, bend_up = _normal_tail(eta)
+        log_no, down, bend_down = _normal_tail(-eta)
         failures = known - y
-        observed = y * bend_up + failures * bend_down
-        return (
-            y * log_yes + failures * log_no,
-            y * up - failures * down,
-            observed,
-            known * up * down,
-        )
+        score, observed = y * up - failures * down, y * bend_up + failures * bend_down
+        return y * log_yes + failures * log_no, score, observed, known * up * down
 
     @staticmethod
     def guess(y: float, known: float, parameters: Array) -> float:

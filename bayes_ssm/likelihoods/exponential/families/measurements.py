@@ -6,8 +6,7 @@ import numpy as np
 
 from bayes_ssm.kernels.arrays import Array, Mask
 
-from .base import Family
-from .counts import Terms
+from .base import Family, Terms
 
 
 class Gaussian(Family):
