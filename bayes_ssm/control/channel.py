@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Iterator
 
 import numpy as np
-import xarray as xr
 
 from bayes_ssm.kernels.arrays import Indices
 from bayes_ssm.runtime.progress import progress
@@ -12,16 +11,15 @@ from .factors import Factors, factorize
 from .plant import Plant
 from .realisation import Matrices
 
-type Draws = xr.DataTree | xr.Dataset
 type Channel = Hashable | None  # a name or a position
 
 
-def in_batches(size: int, description: str, batch: int = 1024) -> Iterator[slice]:
+def in_chunks(size: int, description: str, chunk: int = 1024) -> Iterator[slice]:
     """Yield slices that cover the draws, which bounds the memory, and show progress if slow."""
-    starts = range(0, size, batch)
+    starts = range(0, size, chunk)
     with progress(description, len(starts)) as advance:
         for start in starts:
-            yield slice(start, min(start + batch, size))
+            yield slice(start, min(start + chunk, size))
             advance()
 
 
@@ -39,7 +37,7 @@ def channel_factors(channel: Matrices) -> Factors:
     kept = short.A.shape[1]
     gain, poles = np.empty(size), np.zeros((size, order), dtype=np.complex128)
     zeros = np.full_like(poles, np.nan)
-    for rows in in_batches(size, "Finding poles and zeros"):
+    for rows in in_chunks(size, "Finding poles and zeros"):
         gain[rows], found, poles[rows, :kept] = factorize(short.take(rows).packed())
         zeros[rows, : found.shape[1]] = found
     # Each dropped state is a pole at 0. Those that are not dead time have a zero to cancel them.

@@ -2,15 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from bayes_ssm.aliases import Posterior
 
 from .plant import Plant, read_plant
 
+if TYPE_CHECKING:
+    import control
 
-def to_control(model: Any, idata: Any, chain: int = 0, draw: int = 0) -> Any:
+type _Result = ArrayLike | Mapping[str, ArrayLike]
+
+
+def to_control(
+    model: pm.Model, idata: Posterior, chain: int = 0, draw: int = 0
+) -> "control.StateSpace":
     """Return one draw of the plant as a python-control system.
 
     Parameters
@@ -34,7 +45,11 @@ def to_control(model: Any, idata: Any, chain: int = 0, draw: int = 0) -> Any:
 
 
 def apply(
-    model: Any, idata: Any, function: Callable[[Any], Any], *, progressbar: bool = True
+    model: pm.Model,
+    idata: Posterior,
+    function: Callable[["control.StateSpace"], _Result],
+    *,
+    progressbar: bool = True,
 ) -> xr.Dataset:
     """Call a function on each draw of the plant.
 
@@ -59,9 +74,10 @@ def apply(
         raise TypeError(f"`function` must be callable; got {function!r}")
     plant = read_plant(model, idata)
     names = _signal_names(plant)
-    results: list[dict[str, Any]] = []
+    results: list[dict[str, NDArray[np.number]]] = []
     for row in track(range(plant.size), "Draws", transient=True, disable=not progressbar):
-        place = "chain {}, draw {}".format(*divmod(row, plant.shape[1]))
+        chain, draw = divmod(row, plant.shape[1])
+        place = f"chain {chain}, draw {draw}"
         try:
             result = function(_system(plant, row, names))
         except Exception as error:
@@ -85,7 +101,7 @@ def apply(
     return plant.label(variables)
 
 
-def _arrays(result: Any, place: str) -> dict[str, Any]:
+def _arrays(result: _Result, place: str) -> dict[str, NDArray[np.number]]:
     named = result if isinstance(result, Mapping) else {"value": result}
     arrays = {str(name): np.array(value) for name, value in named.items()}
     if slashed := [name for name in arrays if "/" in name]:
@@ -100,7 +116,7 @@ def _arrays(result: Any, place: str) -> dict[str, Any]:
     return arrays
 
 
-def _shapes(arrays: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+def _shapes(arrays: dict[str, NDArray[np.number]]) -> dict[str, tuple[int, ...]]:
     return {name: array.shape for name, array in arrays.items()}
 
 
@@ -114,7 +130,7 @@ def _signal_names(plant: Plant) -> dict[str, list[str]]:
     }
 
 
-def _system(plant: Plant, row: int, names: dict[str, list[str]]) -> Any:
+def _system(plant: Plant, row: int, names: dict[str, list[str]]) -> "control.StateSpace":
     import control
 
     matrices = (matrix[row].copy() for matrix in (plant.A, plant.B, plant.C, plant.D))

@@ -1,4 +1,4 @@
-"""Transfer functions as gain, zeros and poles, for a batch of systems.
+"""Transfer functions as gain, zeros and poles, for a stack of systems.
 
 This form keeps its accuracy at high order and with poles near 1, where polynomials lose theirs.
 """
@@ -45,7 +45,8 @@ class Factors(NamedTuple):
                 factor = z - root[:, None]
                 on_root = factor == 0
                 power[on_root] += sign
-                factor[on_root] = factor[np.isnan(root)] = 1
+                factor[on_root] = 1
+                factor[np.isnan(root)] = 1
                 combine(value, factor, out=value)
         power[self.gain == 0] = 0
         return value, power
@@ -75,10 +76,12 @@ def restore_unit_roots(roots: Complex) -> Complex:
     """
     for target in (1, -1):
         rows = np.flatnonzero((np.abs(roots - target) < 0.01).any(axis=1))
+        if not len(rows):
+            continue
         order = np.argsort(np.abs(roots[rows] - target), axis=1)
         coefficients = np.zeros((len(rows), roots.shape[1] + 1), dtype=np.complex128)
         coefficients[:, 0] = 1
-        for m in range(1, roots.shape[1] + 1 if len(rows) else 0):
+        for m in range(1, roots.shape[1] + 1):
             offset = roots[rows, order[:, m - 1]] - target
             coefficients[:, 1 : m + 1] -= offset[:, None] * coefficients[:, :m]
             exact = (np.abs(coefficients[:, 1 : m + 1]) <= ROUNDING).all(axis=1)

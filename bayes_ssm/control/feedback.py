@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_ssm.aliases import Controller
 from bayes_ssm.kernels.arrays import Mask
 from bayes_ssm.kernels.control.crossings import ROUNDING
 
 from .factors import eigenvalues
-from .fixed import System, controller_matrices
+from .fixed import controller_matrices
 from .plant import Plant
 from .realisation import Matrices
 
@@ -24,7 +25,7 @@ class ClosedLoop(NamedTuple):
         return self.posed & (np.abs(eigenvalues(self.matrices.A)) < 1 - ROUNDING).all(axis=1)
 
 
-def multivariable_controller(plant: Plant, controller: System) -> Matrices:
+def multivariable_controller(plant: Plant, controller: Controller) -> Matrices:
     """Read a controller that takes all the plant's outputs and drives all its inputs."""
     matrices = controller_matrices(controller, plant.dt)
     drives, takes = matrices.D.shape

@@ -1,6 +1,5 @@
 """A controller, loop or reference system that the user gives, checked and put in one form."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -8,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayes_ssm.aliases import Controller
 from bayes_ssm.kernels.arrays import Array
 
 from .factors import Factors, factorize, polynomial_roots
@@ -15,8 +15,6 @@ from .realisation import Matrices, companion_form, from_entries, tustin
 
 if TYPE_CHECKING:
     from control import StateSpace, TransferFunction
-
-type System = TransferFunction | StateSpace | Sequence[ArrayLike] | float
 
 
 @dataclass(frozen=True)
@@ -28,12 +26,12 @@ class FixedSystem:
     dt: float
 
 
-def is_multivariable(system: System) -> bool:
+def is_multivariable(system: Controller) -> bool:
     """Say whether this is a python-control system with several inputs or outputs."""
     return getattr(system, "ninputs", 1) * getattr(system, "noutputs", 1) > 1
 
 
-def fixed_controller(controller: System, dt: float) -> FixedSystem:
+def fixed_controller(controller: Controller, dt: float) -> FixedSystem:
     """Read a controller of one loop, and discretise it if it is in continuous time."""
     if getattr(controller, "dt", None) == 0 and not is_multivariable(controller):
         matrices = controller_matrices(controller, dt)
@@ -41,7 +39,7 @@ def fixed_controller(controller: System, dt: float) -> FixedSystem:
     return fixed_system(controller, "controller", dt)
 
 
-def controller_matrices(controller: System, dt: float) -> Matrices:
+def controller_matrices(controller: Controller, dt: float) -> Matrices:
     """Read a python-control controller of any size, in discrete time."""
     system = _python_control(controller, "controller")
     matrices = _matrices(system, "controller")
@@ -51,7 +49,7 @@ def controller_matrices(controller: System, dt: float) -> Matrices:
     return matrices
 
 
-def fixed_system(system: System, name: str, dt: float | None) -> FixedSystem:
+def fixed_system(system: Controller, name: str, dt: float | None) -> FixedSystem:
     """Read the argument called ``name``, which must have sample time ``dt`` if that is given."""
     if isinstance(system, Real):
         return _from_polynomials(np.asarray(system), 1, name, dt or 1.0)
@@ -70,7 +68,7 @@ def fixed_system(system: System, name: str, dt: float | None) -> FixedSystem:
     return FixedSystem(matrices, factorize(matrices.packed()[None]), dt)
 
 
-def _python_control(system: System, name: str) -> "TransferFunction | StateSpace":
+def _python_control(system: Controller, name: str) -> "TransferFunction | StateSpace":
     import control
 
     if not isinstance(system, control.TransferFunction | control.StateSpace):

@@ -6,25 +6,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pymc as pm
 import xarray as xr
-from numpy.typing import NDArray
 
+from bayes_ssm.aliases import Controller, Posterior
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.control.sensitivity import PLAIN
 from bayes_ssm.runtime.canvas import Probabilities, as_text, fill_bands, read_axes, read_levels
 
-from .channel import Channel, Draws, channel_factors, channel_matrices
+from .channel import Channel, channel_factors, channel_matrices
 from .controllers import real_number
 from .factors import Factors
-from .fixed import System, fixed_controller
+from .fixed import fixed_controller
 from .nyquist_curves import sample_curves
 from .plant import read_plant
-from .plots import labelled_results
+from .plots import AxesArray, labelled_results
 from .stability import stability_and_peaks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-type AxesArray = NDArray[np.object_]
 
 _PANELS = "setpoint_response", "load_response", "setpoint_action", "load_action"
 
@@ -68,9 +66,11 @@ def plot_closed_loop(
             fill_bands(axis, time, levels, bands, lines[-1].get_color())
             if stable.any():
                 shown.append(_band(draws[stable], levels.max(initial=0)).ravel())
-        axis.axhline(float(name == "setpoint_response"), color="k", linewidth=0.8)
-        seen = np.concatenate([*shown, [float(name == "setpoint_response")]])
-        if len(shown) > 1 and (room := 0.1 * np.ptp(seen)) > 0:
+        target = 1.0 if name == "setpoint_response" else 0.0
+        axis.axhline(target, color="k", linewidth=0.8)
+        seen = np.concatenate([*shown, [target]])
+        room = 0.1 * np.ptp(seen)
+        if len(shown) > 1 and room > 0:
             axis.set_ylim(seen.min() - room, seen.max() + room)
         axis.grid(True, alpha=0.2)
         if axis is axes[0]:
@@ -90,8 +90,8 @@ def _band(draws: Array, level: float) -> Array:
 
 def plot_nyquist(
     model: pm.Model,
-    idata: Draws,
-    controller: System = 1.0,
+    idata: Posterior,
+    controller: Controller = 1.0,
     *,
     draws: int = 100,
     sensitivity_peak: float | None = 2,
@@ -134,7 +134,8 @@ def plot_nyquist(
     axes = read_axes(ax, 1, figsize=(6, 6))
     axis, alpha = axes[0], float(np.clip(3 / np.sqrt(len(rows)), 0.1, 1))
     for kind, colour, label in ((True, "C0", "Stable draws"), (False, "C3", "Unstable draws")):
-        if chosen := [curve for curve, ok in zip(curves, stable[rows], strict=True) if ok == kind]:
+        chosen = [curves[i] for i in np.flatnonzero(stable[rows] == kind)]
+        if chosen:
             lines = LineCollection(chosen, colors=colour, linewidths=0.6, alpha=alpha, label=label)
             axis.add_collection(lines, autolim=False)
     if stable[typical]:

@@ -4,22 +4,22 @@ import numpy as np
 import xarray as xr
 from scipy.linalg import matrix_balance, schur
 
+from bayes_ssm.aliases import Controller
 from bayes_ssm.kernels.control.matrix_peaks import matrix_peak
 
-from .channel import in_batches
+from .channel import in_chunks
 from .feedback import close_loop, multivariable_controller
-from .fixed import System
 from .plant import Plant
 from .realisation import Matrices
 
 
-def multivariable_margins(plant: Plant, controller: System) -> xr.Dataset:
+def multivariable_margins(plant: Plant, controller: Controller) -> xr.Dataset:
     """Return each draw's ``sensitivity_peak``, ``disk_margin`` and ``stable``."""
     fixed = multivariable_controller(plant, controller)
     plants = Matrices(plant.A, plant.B, plant.C, plant.D)
     peak, disk = np.full(plant.size, np.inf), np.zeros(plant.size)
     stable = np.empty(plant.size, dtype=bool)
-    for rows in in_batches(plant.size, "Closing the loops", 64):
+    for rows in in_chunks(plant.size, "Closing the loops", 64):
         closed = close_loop(plants.take(rows), fixed)
         stable[rows] = closed.is_stable()
         for row in np.flatnonzero(stable[rows]):

@@ -61,10 +61,8 @@ class Curves(NamedTuple):
     def gains(self, ti: float, td: float, limits: Limits) -> Gains:
         """Find the positive gains that each draw allows a PID controller with these times."""
         allowed = np.full((len(self.counts), _INTERVALS, 2), np.nan)
-        shape, margins = (
-            (ti, td, td / DERIVATIVE_FILTER),
-            (limits.lag, limits.lead, limits.distance),
-        )
+        shape = ti, td, td / DERIVATIVE_FILTER
+        margins = limits.lag, limits.lead, limits.distance
 
         def work(rows: slice) -> None:
             starts, counts = self.starts[rows.start : rows.stop + 1], self.counts[rows]
@@ -82,9 +80,11 @@ def sample_curves(plants: Factors, longest_time: float) -> Curves:
     lowest = 0.1 / (slowness + longest_time)
     room, curves = np.empty((0, 3)), []
     for draw, gain in enumerate(plants.gain):
-        arguments, used = (gain, zeros[draw], poles[draw], lowest[draw]), 0
-        while gain != 0 and (used := sample_curve(*arguments, room)) > len(room):
+        arguments = gain, zeros[draw], poles[draw], lowest[draw]
+        used = 0 if gain == 0 else sample_curve(*arguments, room)
+        while used > len(room):
             room = np.empty((2 * used, 3))
+            used = sample_curve(*arguments, room)
         curves.append(room[:used].copy())
     starts = np.cumsum([0, *map(len, curves)])
     counts = np.column_stack([(poles == 1).sum(axis=1), (np.abs(poles) > 1).sum(axis=1)])

@@ -63,23 +63,23 @@ class PIDSearch:
         self.boundless_gain = 1e6 / sizes.min() if len(sizes) else np.inf
 
     def best(self, limits: Limits) -> Trial:
-        """PIDSearch all times, and more finely if at first no controller keeps the limits."""
+        """Search all times, and more finely if at first no controller keeps the limits."""
         for per_decade in (5, 12):
             leaders = self._on_grid(limits, per_decade)
-            tried = [self._candidate(self.curves, one.ti, one.td, limits) for one in leaders]
+            tried = [self._trial(self.curves, one.ti, one.td, limits) for one in leaders]
             found = self.near(min(tried, key=lambda one: one.cost), limits, reach=0.3)
             if found.error < np.inf:
                 break
         return found
 
     def near(self, start: Trial, limits: Limits, reach: float = 0.1) -> Trial:
-        """Search from a candidate's times, at first by steps of ``reach`` in their logarithms."""
+        """Search from a trial's times, at first by steps of ``reach`` in their logarithms."""
         tried = []
 
         def cost(logarithms: Array) -> float:
             ti = np.clip(np.exp(logarithms[0]), _SHORTEST, self.longest_ti)
             td = np.clip(np.exp(logarithms[-1]), _SHORTEST, self.longest_td)
-            tried.append(self._candidate(self.curves, ti, td if self.derivative else 0.0, limits))
+            tried.append(self._trial(self.curves, ti, td if self.derivative else 0.0, limits))
             return tried[-1].cost
 
         first = np.log([start.ti, start.td] if self.derivative else [start.ti])
@@ -110,13 +110,13 @@ class PIDSearch:
         for floor, _, ti, td in sorted(points)[:100]:
             if len(leaders) >= 6 and floor >= min(one.error for one in leaders):
                 break
-            leaders.append(self._candidate(curves, ti, td, limits))
+            leaders.append(self._trial(curves, ti, td, limits))
         return sorted(leaders, key=lambda one: one.cost)[:6]
 
     def _bounded(self, limits: Limits) -> Limits:
         return limits._replace(max_gain=min(limits.max_gain, self.boundless_gain))
 
-    def _candidate(self, curves: Curves, ti: float, td: float, limits: Limits) -> Trial:
+    def _trial(self, curves: Curves, ti: float, td: float, limits: Limits) -> Trial:
         """Choose the gain for these times. It is the highest allowed, unless that rings."""
         self.advance()
         gains = curves.gains(float(ti), float(td), limits)

@@ -1,18 +1,26 @@
 """A Bode plot with credible bands, and the posterior densities of margins."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+import pymc as pm
 import xarray as xr
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from bayes_ssm.runtime.canvas import as_text, fill_bands, read_axes, read_levels
+from bayes_ssm.aliases import Controller, Posterior
+from bayes_ssm.runtime.canvas import Probabilities, as_text, fill_bands, read_axes, read_levels
 
+from .channel import Channel
 from .factors import factorize
 from .fixed import fixed_system
 from .plant import read_plant
 from .responses import POLAR_ARRAYS, circular_mean, frequencies, nearest_branch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+type AxesArray = NDArray[np.object_]
 
 _TITLES = {
     "phase_margin": "Phase margin (degrees)",
@@ -25,18 +33,18 @@ _TITLES = {
 
 
 def plot_bode(
-    model: Any,
-    idata: Any,
+    model: pm.Model,
+    idata: Posterior,
     omega: ArrayLike | None = None,
     *,
-    prob: float | Sequence[float] = (0.5, 0.95),
-    reference: Any = None,
-    input: Any = None,
-    output: Any = None,
+    prob: Probabilities = (0.5, 0.95),
+    reference: Controller | None = None,
+    input: Channel = None,
+    output: Channel = None,
     label: str = "Posterior",
     reference_label: str = "Reference",
-    ax: Any = None,
-) -> Any:
+    ax: "Sequence[Axes] | AxesArray | None" = None,
+) -> AxesArray:
     """Plot the median frequency response with pointwise, equal-tailed credible bands.
 
     Parameters
@@ -68,8 +76,9 @@ def plot_bode(
     omega = omega[omega > 0]
     if len(omega) < 2:
         raise ValueError("`omega` needs at least two positive frequencies for a Bode plot")
-    if getattr(reference, "shape", None) == (plant.outputs, plant.inputs) != (1, 1):
-        reference = reference[i, j]
+    several = plant.inputs * plant.outputs > 1
+    if several and getattr(reference, "shape", None) == (plant.outputs, plant.inputs):
+        reference = reference[i, j]  # type: ignore[call-overload, index]
     fixed = None if reference is None else fixed_system(reference, "reference", plant.dt)
 
     plant.require_room(len(omega), "frequencies", results=0, working=POLAR_ARRAYS)
@@ -77,9 +86,8 @@ def plot_bode(
     # Draws that differ by a whole turn agree on the response, and must not widen the band.
     centre = np.unwrap(circular_mean(angle))
     axes = read_axes(ax, 2, nrows=2, sharex=True, figsize=(7, 6))
-    for axis, draws in zip(
-        axes, (magnitude, np.degrees(nearest_branch(angle, centre))), strict=True
-    ):
+    phase = np.degrees(nearest_branch(angle, centre))
+    for axis, draws in zip(axes, (magnitude, phase), strict=True):
         median = np.quantile(draws, 0.5, axis=0, method="nearest")
         (line,) = axis.semilogx(omega, median, label=f"{as_text(label)} median")
         bands = (np.quantile(draws, [0.5 - p, 0.5 + p], 0, method="nearest") for p in levels / 2)
@@ -92,7 +100,7 @@ def plot_bode(
             axis.plot(omega, curve, "k--", linewidth=1, label=as_text(reference_label))
     axes[0].set(yscale="log", ylabel="Magnitude")
     axes[1].set(xlabel="Frequency (rad per unit of time)", ylabel="Phase (degrees)")
-    if plant.inputs * plant.outputs > 1:
+    if several:
         source, target = plant.draws["input"].values[j], plant.draws["output"].values[i]
         axes[0].set_title(as_text(f"From {source} to {target}"))
     axes[0].legend()
@@ -103,8 +111,8 @@ def plot_margins(
     margins: xr.Dataset | Mapping[str, xr.Dataset],
     var_names: str | Sequence[str] = ("phase_margin", "gain_margin"),
     *,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | Sequence[Axes] | AxesArray | None" = None,
+) -> AxesArray:
     """Plot histograms of margins, with the probability that the loop is unstable.
 
     Unstable draws are hatched. Draws with no crossing are counted in the legend, and a
@@ -132,7 +140,7 @@ def plot_margins(
     if names == ["phase_margin", "gain_margin"]:
         if any("disk_margin" in group and names[0] not in group for group in groups.values()):
             names = ["sensitivity_peak", "disk_margin"]
-        if ax is not None and np.size(ax) == 1:
+        if ax is not None and np.asarray(ax).size == 1:
             names = names[:1]
     labelled_results(margins, "margins", "margins", set(names))
     axes = read_axes(ax, len(names), ncols=len(names), figsize=(5.5 * len(names), 4))
@@ -165,7 +173,7 @@ def labelled_results(
     return groups
 
 
-def _histogram(axis: Any, margins: xr.Dataset, name: str, label: str) -> None:
+def _histogram(axis: "Axes", margins: xr.Dataset, name: str, label: str) -> None:
     values, stable = margins[name].values.ravel(), margins["stable"].values.ravel().astype(bool)
     finite = np.isfinite(values)
     text = f"{label}{': ' if label else ''}P(unstable) = {np.mean(~stable):.3g}"
@@ -180,7 +188,7 @@ def _histogram(axis: Any, margins: xr.Dataset, name: str, label: str) -> None:
         half = abs(kept[0]) / 100 or 0.5
         bins, span = 1, (kept[0] - half, kept[0] + half)
     edges = np.histogram_bin_edges(kept, bins, span)
-    wide = len(kept) and kept.max() > 30 * kept.min() > 0
+    wide = len(kept) > 0 and kept.min() > 0 and kept.max() > 30 * kept.min()
     if name in ("gain_margin", "sensitivity_peak") and wide:
         edges = np.geomspace(kept.min(), kept.max(), bins + 1)
         axis.set_xscale("log")

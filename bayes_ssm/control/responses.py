@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayes_ssm.aliases import Posterior
 from bayes_ssm.kernels.arrays import Array
 
 from .factors import Complex, Factors, factorize, poles_of
@@ -17,7 +18,9 @@ from .plant import Plant, read_plant
 POLAR_ARRAYS = 8
 
 
-def frequency_response(model: Any, idata: Any, omega: ArrayLike | None = None) -> xr.Dataset:
+def frequency_response(
+    model: pm.Model, idata: Posterior, omega: ArrayLike | None = None
+) -> xr.Dataset:
     """Evaluate G(z) = C (zI - A)⁻¹ B + D at z = exp(i omega dt) for each draw.
 
     Parameters
@@ -48,7 +51,7 @@ def frequency_response(model: Any, idata: Any, omega: ArrayLike | None = None) -
     return plant.label_channels(("omega",), {"magnitude": magnitude, "phase": phase}, omega=omega)
 
 
-def poles(model: Any, idata: Any) -> xr.Dataset:
+def poles(model: pm.Model, idata: Posterior) -> xr.Dataset:
     """Return each draw's poles, the eigenvalues of A, by falling modulus.
 
     Returns
@@ -62,7 +65,7 @@ def poles(model: Any, idata: Any) -> xr.Dataset:
     return plant.label(variables, pole=np.arange(plant.A.shape[1]))
 
 
-def zeros(model: Any, idata: Any) -> xr.Dataset:
+def zeros(model: pm.Model, idata: Posterior) -> xr.Dataset:
     """Return each draw's finite zeros, from each input to each output, by falling modulus.
 
     Returns
@@ -81,7 +84,7 @@ def zeros(model: Any, idata: Any) -> xr.Dataset:
     return plant.label_channels(("zero",), _parts(roots[:, :most]), zero=np.arange(most))
 
 
-def dc_gain(model: Any, idata: Any) -> xr.Dataset:
+def dc_gain(model: pm.Model, idata: Posterior) -> xr.Dataset:
     """Return each draw's G(1), which is ±inf for a plant that integrates.
 
     Returns
@@ -98,7 +101,7 @@ def dc_gain(model: Any, idata: Any) -> xr.Dataset:
     return plant.label_channels((), {"dc_gain": gain})
 
 
-def impulse_response(model: Any, idata: Any, steps: int = 50) -> xr.Dataset:
+def impulse_response(model: pm.Model, idata: Posterior, steps: int = 50) -> xr.Dataset:
     """Return each draw's response to a pulse of height 1 at time 0: D, CB, CAB, ...
 
     Returns
@@ -110,7 +113,7 @@ def impulse_response(model: Any, idata: Any, steps: int = 50) -> xr.Dataset:
     return _time_response(model, idata, steps, hold=False)
 
 
-def step_response(model: Any, idata: Any, steps: int = 50) -> xr.Dataset:
+def step_response(model: pm.Model, idata: Posterior, steps: int = 50) -> xr.Dataset:
     """Return each draw's response, from rest, to an input of 1 from time 0 on.
 
     Returns
@@ -137,6 +140,12 @@ def frequencies(plant: Plant, omega: ArrayLike | None) -> Array:
             f"per unit of dt; it runs from {values.min():.6g} to {values.max():.6g}"
         )
     return values.astype(np.float64)
+
+
+def require_steps(steps: int) -> None:
+    """Check the length of a response."""
+    if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 1:
+        raise ValueError(f"`steps` must be a positive whole number of samples; got {steps!r}")
 
 
 def circular_mean(angle: Array) -> Array:
@@ -168,11 +177,10 @@ def _parts(roots: Complex) -> dict[str, Array]:
     }
 
 
-def _time_response(model: Any, idata: Any, steps: int, *, hold: bool) -> xr.Dataset:
-    if not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 1:
-        raise ValueError(f"`steps` must be a positive whole number of samples; got {steps!r}")
+def _time_response(model: pm.Model, idata: Posterior, steps: int, *, hold: bool) -> xr.Dataset:
+    require_steps(steps)
     plant = read_plant(model, idata)
-    plant.require_room(steps, "steps", results=1 + hold)
+    plant.require_room(steps, "steps", results=2 if hold else 1)
     response = np.empty((plant.size, steps, plant.outputs, plant.inputs))
     response[:, 0], state = plant.D, plant.B
     for t in range(1, steps):

@@ -6,16 +6,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayes_ssm.aliases import Controller, Posterior
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.control.crossings import GAIN, PHASE, find_crossings
 from bayes_ssm.kernels.control.sensitivity import BALANCED, PLAIN, TURNS, find_peaks
 from bayes_ssm.runtime.parallel import in_slices
 from bayes_ssm.runtime.results import stamped
 
-from .channel import Channel, Draws, channel_factors, channel_matrices, in_batches
+from .channel import Channel, channel_factors, channel_matrices, in_chunks
 from .factors import Factors
 from .feedback import close_loop
-from .fixed import System, fixed_controller, fixed_system, is_multivariable
+from .fixed import fixed_controller, fixed_system, is_multivariable
 from .multivariable import multivariable_margins
 from .plant import read_plant
 from .realisation import Matrices, companion_form
@@ -27,8 +28,8 @@ _DOUBT = 1e-10  # a pole this near the unit circle is too near to count as insid
 
 def margins(
     model: pm.Model,
-    idata: Draws,
-    controller: System,
+    idata: Posterior,
+    controller: Controller,
     *,
     input: Channel = None,
     output: Channel = None,
@@ -78,7 +79,7 @@ def margins(
 
 
 def loop_margins(
-    loop: System, *, dt: float | None = None, all_crossings: bool = False
+    loop: Controller, *, dt: float | None = None, all_crossings: bool = False
 ) -> xr.Dataset:
     """Compute the stability margins of one fixed loop.
 
@@ -122,7 +123,7 @@ def stability_and_peaks(
     hidden = integrates.any(axis=1) & ((loop.zeros == 1).any(axis=1) | (loop.gain == 0))
     clear_of_minus_one = peaks[:, PLAIN] < _DOUBT**-0.5
     doubtful = np.flatnonzero(undamped | hidden | ~clear_of_minus_one)
-    for rows in in_batches(len(doubtful), "Closing the loops"):
+    for rows in in_chunks(len(doubtful), "Closing the loops"):
         stable[doubtful[rows]] = close_loop(plants.take(doubtful[rows]), controller).is_stable()
     peaks[~stable] = np.inf
     return stable, peaks

@@ -1,11 +1,12 @@
 """What a closed loop does after a step in its set point, and after a step in its load."""
 
-from numbers import Integral
+import math
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayes_ssm.aliases import Controller, Posterior
 from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.kernels.control.closed_loop import (
     HIGHEST,
@@ -16,11 +17,12 @@ from bayes_ssm.kernels.control.closed_loop import (
 )
 from bayes_ssm.runtime.parallel import in_slices
 
-from .channel import Channel, Draws, channel_factors, channel_matrices, in_batches
+from .channel import Channel, channel_factors, channel_matrices, in_chunks
 from .feedback import close_loop, multivariable_controller
-from .fixed import System, fixed_controller, is_multivariable
+from .fixed import fixed_controller, is_multivariable
 from .plant import read_plant
 from .realisation import Matrices
+from .responses import require_steps
 from .stability import stability_and_peaks
 
 _SET_POINT, _LOAD = 0, 1
@@ -30,8 +32,8 @@ _POINTS = 1000  # times that are kept by default
 
 def closed_loop(
     model: pm.Model,
-    idata: Draws,
-    controller: System,
+    idata: Posterior,
+    controller: Controller,
     *,
     steps: int | None = None,
     input: Channel = None,
@@ -61,17 +63,15 @@ def closed_loop(
         ``load_peak`` (the largest ``|y|`` after the load step) and ``stable``. These do not depend
         on ``steps``, and the first three are inf for an unstable loop.
     """
-    if steps is not None and (
-        not isinstance(steps, Integral) or isinstance(steps, bool) or steps < 1
-    ):
-        raise ValueError(f"`steps` must be a positive whole number of samples; got {steps!r}")
+    if steps is not None:
+        require_steps(steps)
     plant = read_plant(model, idata)
     if is_multivariable(controller):
         fixed = multivariable_controller(plant, controller)
         plants = Matrices(plant.A, plant.B, plant.C, plant.D)
         ports = [plant.position("output", output), plant.outputs + plant.position("input", input)]
-        batches = in_batches(plant.size, "Closing the loops")
-        stable = np.concatenate([close_loop(plants.take(i), fixed).is_stable() for i in batches])
+        chunks = in_chunks(plant.size, "Closing the loops")
+        stable = np.concatenate([close_loop(plants.take(i), fixed).is_stable() for i in chunks])
     else:
         single = fixed_controller(controller, plant.dt)
         fixed, plants, ports = single.matrices, channel_matrices(plant, input, output), [0, 1]
@@ -84,29 +84,29 @@ def closed_loop(
         return Matrices(A, B[:, :, ports], C[:, ports], D[:, ports][:, :, ports])
 
     names = "overshoot", "settling_time", "load_peak", "load_settling"
-    figures = {name: np.full(plant.size, np.inf) for name in names}
+    measures = {name: np.full(plant.size, np.inf) for name in names}
     posed = np.empty(plant.size, dtype=bool)
-    for rows in in_batches(plant.size, "Waiting for the loops to settle", 512):
+    for rows in in_chunks(plant.size, "Waiting for the loops to settle", 512):
         closed = close_loop(plants.take(rows), fixed)
         posed[rows], chosen = closed.posed, np.flatnonzero(stable[rows])
         for name, values in zip(names, _measure(at_ports(closed.matrices), chosen), strict=True):
-            figures[name][rows][chosen] = values
+            measures[name][rows][chosen] = values
 
-    slowest = np.fmax(figures["settling_time"], figures.pop("load_settling"))
+    slowest = np.fmax(measures["settling_time"], measures.pop("load_settling"))
     samples = np.arange(steps) if steps else _default_samples(slowest, plant.A.shape[1])
     responses = np.empty((2, plant.size, 2, len(samples)))
-    for rows in in_batches(plant.size, "Simulating the loops", 512):
+    for rows in in_chunks(plant.size, "Simulating the loops", 512):
         systems = at_ports(close_loop(plants.take(rows), fixed).matrices)
         for step in (_SET_POINT, _LOAD):
             _simulate(systems, step, samples, responses[step, rows])
     responses[:, ~posed] = np.nan
-    figures["settling_time"] *= plant.dt
+    measures["settling_time"] *= plant.dt
     curves = {
         f"{step}_{signal}": (("time",), responses[i, :, j])
         for i, step in enumerate(("setpoint", "load"))
         for j, signal in enumerate(("response", "action"))
     }
-    numbers = {name: ((), values) for name, values in {**figures, "stable": stable}.items()}
+    numbers = {name: ((), values) for name, values in {**measures, "stable": stable}.items()}
     return plant.label({**curves, **numbers}, time=plant.dt * samples)
 
 
@@ -141,7 +141,7 @@ def _default_samples(settling: Array, order: int) -> Indices:
     length = 100 + 10 * order
     if len(settled):  # a few draws that ring for ever must not squeeze the rest into a corner
         length = max(int(min(1.25 * np.quantile(settled, 0.9), 2.5 * np.median(settled))), 20)
-    return np.arange(0, length, -(-length // _POINTS))
+    return np.arange(0, length, math.ceil(length / _POINTS))
 
 
 def _simulate(systems: Matrices, step: int, samples: Indices, out: Array) -> None:

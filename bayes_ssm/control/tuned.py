@@ -28,9 +28,9 @@ class TunedController(control.TransferFunction):
         self.share, self.held_out = float(share), held_out
 
     def __repr__(self) -> str:
-        settings = f"kp={self.kp:.4g}, ti={self.ti:.4g}" + (
-            f", td={self.td:.4g}" if self.td else ""
-        )
+        settings = f"kp={self.kp:.4g}, ti={self.ti:.4g}"
+        if self.td:
+            settings += f", td={self.td:.4g}"
         check = "tuned on the only draw"
         if count := int(self.held_out.sum()):
             check = f"meets the margins in {self.share:.1%} of {count:,} held-out draws"

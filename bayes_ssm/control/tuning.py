@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 import pymc as pm
 
+from bayes_ssm.aliases import Posterior
 from bayes_ssm.kernels.arrays import Indices, Mask
 from bayes_ssm.runtime.progress import progress
 
-from .channel import Channel, Draws, channel_factors, channel_matrices
+from .channel import Channel, channel_factors, channel_matrices
 from .controllers import real_number, sampled_pid
 from .factors import Factors
 from .fixed import fixed_controller
@@ -43,7 +44,7 @@ class _Demands(NamedTuple):
 
 def tune(
     model: pm.Model,
-    idata: Draws,
+    idata: Posterior,
     kind: Literal["pi", "pid"] = "pi",
     phase_margin: float = 45,
     sensitivity_peak: float = 2,
@@ -106,8 +107,12 @@ def tune(
 
 
 def _read_demands(phase_margin: float, peak: float, probability: float, gain: float) -> _Demands:
-    given = zip((phase_margin, peak, probability, gain), _Demands._fields, strict=True)
-    demands = _Demands(*(real_number(value, name) for value, name in given))
+    demands = _Demands(
+        real_number(phase_margin, "phase_margin"),
+        real_number(peak, "sensitivity_peak"),
+        real_number(probability, "probability"),
+        real_number(gain, "max_gain"),
+    )
     if not 0 <= demands.phase_margin < 180:
         raise ValueError(f"`phase_margin` must be from 0 to below 180 degrees; got {phase_margin}")
     if not 1 < demands.sensitivity_peak < np.inf:
@@ -151,7 +156,7 @@ def _first_to_pass(
             )
         meets, leads = _check(found, plants, factors, demands)
         share = meets[held_out].mean() if held_out.any() else np.nan
-        if meets.mean() >= asked and not share < asked:
+        if meets.mean() >= asked and (np.isnan(share) or share >= asked):
             return found, share
         nearest = max(nearest or 0.0, np.fmin(share, meets.mean()))
         if (meets | leads).mean() >= asked > meets.mean() and lead < np.pi:
@@ -165,7 +170,8 @@ def _check(
     """Say which draws meet the margins exactly, and which fail only by a negative phase margin."""
     fixed = fixed_controller(sampled_pid(found.kp, found.ti, found.td, 1.0), 1.0)
     margins = stack_margins(factors.times(fixed.factors), plants, fixed.matrices, 1.0)
-    phase, peak = margins["phase_margin"][1], margins["sensitivity_peak"][1]
+    _, phase = margins["phase_margin"]
+    _, peak = margins["sensitivity_peak"]
     damped = peak <= demands.sensitivity_peak  # never so for an unstable loop
     return damped & (phase >= demands.phase_margin), damped & (phase <= -demands.phase_margin)
 

@@ -1,11 +1,11 @@
 """A record against a model's predictions of it, and the correlations of the residuals."""
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.canvas import (
@@ -20,6 +20,8 @@ from bayes_ssm.runtime.canvas import (
     read_levels,
 )
 
+from .plots import AxesArray
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -32,8 +34,8 @@ def plot_validation(
     *,
     prob: Probabilities | None = None,
     output: str | int | None = None,
-    ax: "Sequence[Axes] | NDArray[np.object_] | None" = None,
-) -> NDArray[np.object_]:
+    ax: "Sequence[Axes] | AxesArray | None" = None,
+) -> AxesArray:
     """Plot the record with its predictive band, and below it the residuals' correlations.
 
     Parameters
@@ -60,9 +62,9 @@ def plot_validation(
     if output is not None:
         outputs = [outputs[_position([x["output"].item() for x in outputs], output)]]
     width = 1 + len(_each(validation, "input"))
-    axes = read_axes(
-        _new_axes(len(outputs), width) if ax is None else ax, len(outputs) * (1 + width)
-    )
+    if ax is None:
+        ax = _new_axes(len(outputs), width)
+    axes = read_axes(ax, len(outputs) * (1 + width))
     for one, (record, own_past, *inputs) in zip(outputs, axes.reshape(-1, 1 + width), strict=True):
         _plot_record(record, one, levels)
         limit = float(one["correlation_limit"])
@@ -98,7 +100,8 @@ def _new_axes(outputs: int, width: int) -> list["Axes"]:
     axes = []
     for row in range(0, 2 * outputs, 2):
         axes.append(figure.add_subplot(grid[row, :]))
-        axes.append(first := figure.add_subplot(grid[row + 1, 0]))
+        first = figure.add_subplot(grid[row + 1, 0])
+        axes.append(first)
         axes += [figure.add_subplot(grid[row + 1, j], sharey=first) for j in range(1, width)]
     return axes
 
@@ -114,7 +117,7 @@ def _bands(draws: Array, levels: Array) -> list[Array]:
 
 def _plot_record(axis: "Axes", one: xr.Dataset, levels: Array) -> None:
     time, mean, sd = one.indexes["time"], _merged(one["y_mean"]), _merged(one["y_sd"])
-    few = slice(None, None, -(-len(mean) // _MOST_DRAWS))
+    few = slice(None, None, math.ceil(len(mean) / _MOST_DRAWS))
     ends = mixture_quantiles(mean[few], sd[few], probabilities(levels)[1:])
     x, horizon = positions(time), one.attrs["horizon"]
     kind = "Simulation" if horizon == "simulation" else f"{horizon}-step prediction"
