@@ -1,18 +1,19 @@
 """What the studies of Wagenpfeil (1995) share: a table of estimates, and figures."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from matplotlib.axes import Axes
 
 from bayes_ssm import criterion, empirical_bayes
 from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.likelihoods.exponential.estimators import Criteria
 
 ESTIMATORS = {
@@ -43,14 +44,14 @@ def estimate(
     for name, values in references.items():
         rows[name] = dict(zip(variances, values, strict=True)) | {"status": ""}
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("estimate")
-    formats: Any = dict.fromkeys(variances, "{:.4g}".format) | {"log_likelihood": "{:.4f}".format}
+    formats = dict.fromkeys(variances, "{:.4g}".format) | {"log_likelihood": "{:.4f}".format}
     print(table.to_string(formatters=formats, na_rep=""))
     table.to_csv(path)
     return fits
 
 
 @contextmanager
-def figure(path: Path, title: str, xlabel: str, ylabel: str) -> Iterator[Any]:
+def figure(path: Path, title: str, xlabel: str, ylabel: str) -> Iterator[Axes]:
     """Yield an axis, and then save its figure."""
     canvas, axis = plt.subplots(figsize=(9, 4), layout="constrained")
     yield axis
@@ -62,7 +63,11 @@ def figure(path: Path, title: str, xlabel: str, ylabel: str) -> Iterator[Any]:
 
 
 def draw_fit(
-    axis: Any, model: pm.Model, values: Any, response: Any, smoother: str = "iterated"
+    axis: Axes,
+    model: pm.Model,
+    values: xr.Dataset | Mapping[str, float],
+    response: Callable[[Array], Array],
+    smoother: str = "iterated",
 ) -> None:
     """Draw the smoothed response and its band, given the ``values`` of the parameters."""
     parameters = Parameters(model)
@@ -76,12 +81,12 @@ def draw_fit(
     axis.plot(time, response(mean), label=f"{smoother} smoother")
 
 
-def draw_points(axis: Any, values: pd.Series) -> None:
+def draw_points(axis: Axes, values: pd.Series) -> None:
     """Draw the data."""
     axis.plot(values.index, values, ".", color="0.3", markersize=3, label="data")
 
 
-def draw_gcv(axis: Any, model: pm.Model, q: np.ndarray, smoothers: Sequence[str]) -> None:
+def draw_gcv(axis: Axes, model: pm.Model, q: Array, smoothers: Sequence[str]) -> None:
     """Draw GCV over the level's variance."""
     for smoother in smoothers:
         curve = criterion(model, "sigma_level", np.sqrt(q), "gcv", smoother=smoother)

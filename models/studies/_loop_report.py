@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -11,15 +10,16 @@ import pymc as pm
 import xarray as xr
 
 from bayes_ssm import control
+from bayes_ssm.aliases import Controller
 from bayes_ssm.runtime.results import stamped
 
 
 def report(
     model: pm.Model,
     idata: xr.DataTree,
-    controllers: Mapping[str, Any],
+    controllers: Mapping[str, Controller],
     out: Path,
-    true_plant: Any = None,
+    true_plant: Controller | None = None,
 ) -> None:
     """Write ``bode.png``, ``phase_margin.png`` and ``posterior.nc``, which has the margins too."""
     margins = {name: control.margins(model, idata, each) for name, each in controllers.items()}
@@ -37,7 +37,7 @@ def report(
         "phase_margin.png": control.plot_margins(margins, "phase_margin"),
     }
     for name, axes in figures.items():
-        figure = axes.flat[0].figure
+        figure = axes[0].figure
         figure.savefig(out / name, dpi=150)
         plt.close(figure)
     saved = idata.copy()

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from bayes_ssm.runtime.canvas import fill_bands, read_axes
 from bayes_ssm.traffic import Road
 
 
-def _save(axis: Any, path: Path) -> None:
-    import matplotlib.pyplot as plt
-
-    axis.figure.savefig(path, dpi=110)
-    plt.close(axis.figure)
+def _save(figure: Figure, path: Path) -> None:
+    figure.savefig(path, dpi=110)
+    plt.close(figure)
 
 
 def draw_shocks(found: Mapping[str, xr.Dataset], path: Path) -> None:
@@ -31,7 +30,7 @@ def draw_shocks(found: Mapping[str, xr.Dataset], path: Path) -> None:
         axis.set(xlabel="shock speed (mi/h)", title=f"16 as the {spread}")
     axes[0].set(ylabel="probability", ylim=0)
     axes[1].legend()
-    _save(axes[0], path)
+    _save(axes[0].figure, path)
 
 
 def draw_road(
@@ -60,7 +59,7 @@ def draw_road(
         axis.plot([minutes[-1] + 1] * 3, check.loc[name], "C3_-", label="PMMH, 90%")
         axis.set(xlabel="minutes", ylabel=f"{name.replace('_', ' ')} ({unit})")
     axes[2].legend()
-    _save(axes[0], path)
+    _save(axes[0].figure, path)
 
 
 def draw_freeway(y: pd.Series, found: xr.Dataset, path: Path) -> None:
@@ -79,4 +78,4 @@ def draw_freeway(y: pd.Series, found: xr.Dataset, path: Path) -> None:
     regimes.margins(x=0)
     for axis in (speed, rate, regimes):
         axis.legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    _save(speed, path)
+    _save(speed.figure, path)

@@ -22,7 +22,8 @@ TRUE_VARIANCES = (0.0016, 0.00031)
 def simulate(random_seed: int) -> pd.DataFrame:
     """Return the adstock of a six-week campaign each half year, the true share and the counts."""
     rng = np.random.default_rng(random_seed)
-    adstock = lfilter([1], [1, -0.85], 1.0 * (np.arange(WEEKS) % 26 < 6))
+    campaign = np.where(np.arange(WEEKS) % 26 < 6, 1.0, 0.0)
+    adstock = lfilter([1], [1, -0.85], campaign)
     steps = rng.normal(size=(WEEKS, 2)) * np.sqrt(TRUE_VARIANCES)
     level, effect = (np.array([-1.0, 0.3]) + steps.cumsum(axis=0)).T
     share = expit(level + adstock * effect)

@@ -8,11 +8,11 @@ marginal-likelihood estimate.
 import logging
 from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from bayes_ssm import arx
 from bayes_ssm.kernels.arrays import Array
@@ -130,10 +130,8 @@ def risk_curves(runs: int) -> xr.Dataset:
     return xr.Dataset({name: (("run", "Pi"), value) for name, value in columns}, {"Pi": grid})
 
 
-def draw_curves(curves: xr.Dataset, lines: dict[str, tuple[str, str]], title: str) -> Any:
+def draw_curves(curves: xr.Dataset, lines: dict[str, tuple[str, str]], title: str) -> Figure:
     """Draw Monte Carlo means, each in a band of two standard errors."""
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(7, 4.5), layout="constrained")
     axis = figure.subplots()
     for name, (label, style) in lines.items():
@@ -148,10 +146,8 @@ def draw_curves(curves: xr.Dataset, lines: dict[str, tuple[str, str]], title: st
     return figure
 
 
-def draw_outputs() -> Any:
+def draw_outputs() -> Figure:
     """Draw the output with fixed and with drifting coefficients, for the same noise."""
-    from matplotlib.figure import Figure
-
     figure = Figure(figsize=(8, 5), layout="constrained")
     for axis, drift in zip(figure.subplots(2, sharex=True, sharey=True), DRIFTS[1:], strict=True):
         for value, label in ((0.0, "fixed"), (drift, "drifting")):

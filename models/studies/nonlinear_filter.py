@@ -4,7 +4,6 @@ The record is simulated with the slides' variances. The grid filter is the exact
 """
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ import xarray as xr
 from scipy import stats
 
 from bayes_ssm import particle
+from bayes_ssm.aliases import RandomSeed, Record
 from bayes_ssm.models.nonlinear_benchmark import BENCHMARK, SOKOLOV
 from bayes_ssm.runtime.canvas import read_axes
 from bayes_ssm.runtime.progress import progress
@@ -20,12 +20,12 @@ STEPS, COUNTS, REPEATS = 50, (1000, 2000, 5000, 10_000), 40
 GRID = np.linspace(-35, 35, 561)
 
 
-def exact(y: Any) -> xr.Dataset:
+def exact(y: Record) -> xr.Dataset:
     """Return the grid filter's result."""
     return particle.grid_filter(BENCHMARK, y, grid=GRID, parameters=SOKOLOV, progressbar=False)
 
 
-def extended(y: Any) -> xr.Dataset:
+def extended(y: Record) -> xr.Dataset:
     """Return the extended Kalman filter's result."""
     return particle.extended_kalman_filter(
         lambda x, t: x,
@@ -39,7 +39,7 @@ def extended(y: Any) -> xr.Dataset:
     )
 
 
-def _filtered(y: Any, count: int, seed: Any) -> xr.Dataset:
+def _filtered(y: Record, count: int, seed: RandomSeed) -> xr.Dataset:
     return particle.filter(
         BENCHMARK, y, particles=count, parameters=SOKOLOV, random_seed=seed, progressbar=False
     )
@@ -62,7 +62,7 @@ def run(out: Path) -> None:
     truth, gaussian = exact(y), extended(y)
     with progress("Repeating the filter", len(COUNTS), True) as advance:
         for count in COUNTS:
-            runs = [_filtered(y, count, [count, k]) for k in range(REPEATS)]
+            runs = [_filtered(y, count, np.random.SeedSequence([count, k])) for k in range(REPEATS)]
             rows[f"{count} particles"] = errors(runs, truth)
             advance()
     table = pd.DataFrame(rows | {"extended Kalman": errors([gaussian], truth)}).T

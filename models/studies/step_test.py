@@ -4,7 +4,6 @@ from pathlib import Path
 
 import arviz as az
 import matplotlib.pyplot as plt
-import numpy as np
 
 from bayes_ssm import control, datasets, sample
 from bayes_ssm.models.process import process
@@ -39,7 +38,7 @@ def run(out: Path) -> None:
         "nyquist.png": control.plot_nyquist(model, few, controller),
     }
     for name, axes in figures.items():
-        figure = np.ravel(axes)[0].figure
+        figure = axes[0].figure
         figure.savefig(out / name, dpi=150)
         plt.close(figure)
     saved = idata.copy()

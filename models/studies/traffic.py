@@ -1,15 +1,16 @@
 """Shock speeds, a simulated road's capacity, and regimes in real freeway speeds (Sokolov 2025)."""
 
 from pathlib import Path
-from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable
 
 from bayes_ssm import datasets, empirical_bayes, sample
+from bayes_ssm.aliases import RandomSeed, Record
 from bayes_ssm.models.structural import local_level
 from bayes_ssm.models.traffic_density import traffic_density
 from bayes_ssm.models.traffic_speed import START, traffic_speed
@@ -35,7 +36,7 @@ ROAD = Road(
 LEVELS = [0.05, 0.5, 0.95]
 
 
-def priors() -> dict[str, Any]:
+def priors() -> dict[str, TensorVariable]:
     """Return priors of the slides' form, which are not centred on the truth."""
     return {
         "capacity": pm.TruncatedNormal.dist(1900, 400, lower=0),
@@ -43,10 +44,17 @@ def priors() -> dict[str, Any]:
     }
 
 
-def learn_online(y: Any, particles: int, random_seed: Any) -> xr.Dataset:
+def learn_online(y: Record, particles: int, random_seed: RandomSeed) -> xr.Dataset:
     """Filter the road's densities while Liu-West moves learn its two parameters."""
-    options = {"particles": particles, "random_seed": random_seed, "progressbar": False}
-    return ROAD.filter(y, NOISE, learn=LiuWest(priors()), quantiles=LEVELS, **options)
+    return ROAD.filter(
+        y,
+        NOISE,
+        learn=LiuWest(priors()),
+        particles=particles,
+        quantiles=LEVELS,
+        random_seed=random_seed,
+        progressbar=False,
+    )
 
 
 def run(out: Path) -> None:
