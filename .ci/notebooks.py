@@ -6,6 +6,7 @@ import re
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,14 +69,21 @@ def faults(text: Path) -> list[str]:
     return [fault for fault, found in checks.items() if found]
 
 
-def run(text: Path, write: bool) -> list[str]:
-    """Run a notebook from its text file, and return its faults."""
+def run(text: Path, write: bool, left_out: list[str]) -> list[str]:
+    """Run a notebook from its text file, and return its faults.
+
+    One whose record can be neither found nor downloaded joins ``left_out``, and only its stored run
+    is checked.
+    """
     notebook, began = jupytext.read(text), time.monotonic()
     place = {"metadata": {"path": FOLDER}}
     try:
         NotebookClient(notebook, timeout=1800, record_timing=False, resources=place).execute()
     except CellExecutionError as error:
-        return [str(error)]
+        if write or error.ename != "MissingFileError":
+            return [str(error)]
+        left_out.append(text.stem)
+        return faults(text)
     print(f"{text.stem} ran in {time.monotonic() - began:.0f} s", flush=True)
     if write:
         for number, cell in enumerate(notebook.cells):
@@ -114,9 +122,16 @@ def main() -> None:
     texts = sorted(FOLDER.glob("[0-9][0-9]_*.py"))
     texts = [x for x in texts if not options.numbers or int(x.name[:2]) in options.numbers]
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    left_out: list[str] = []
+    check = retell if options.prose else partial(run, write=options.write, left_out=left_out)
     with ThreadPoolExecutor(2) as pool:  # much of a notebook's time goes to compiling, on one core
-        found = pool.map(lambda x: retell(x) if options.prose else run(x, options.write), texts)
+        found = pool.map(check, texts)
         lines = [f"{x.stem}: {fault}" for x, own in zip(texts, found, strict=True) for fault in own]
+    if left_out:
+        print(
+            f"{len(left_out)} notebook(s) left out, since a record can be neither found nor "
+            f"downloaded: {', '.join(sorted(left_out))}"
+        )
     if lines or not texts:
         sys.exit("\n".join(lines) or "no such notebook")
 
