@@ -2,7 +2,10 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
-TESTS := tests/keeping
+# The replay of the release, and a little of the families that it lacks.
+QUICK := tests/release tests/traffic/test_flow.py
+QUICK += tests/likelihoods/box_jenkins/test_box_jenkins.py::test_the_verbs_and_the_plant_follow_the_same_equations
+TESTS := tests/runtime
 VERSION := 3.13
 
 # A pyenv shim named uv can be on the path and still fail, so run it to find out.
@@ -10,8 +13,8 @@ UV = $(shell uv --version >/dev/null 2>&1 && echo uv || echo .tools/bin/uv)
 # uv looks for interpreters on the path, where pyenv's may not be.
 PYENV_PATH = $(shell printf ':%s' "$${PYENV_ROOT:-$$HOME/.pyenv}"/versions/3.12*/bin)
 
-.PHONY: help install demo test test-slow test-install test-lowest test-python lint bench calibrate
-.PHONY: docs notebooks lab
+.PHONY: help install demo test test-quick test-slow test-install test-lowest test-python
+.PHONY: lint lint-types lint-imports build/lint bench calibrate docs notebooks lab
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -23,6 +26,9 @@ demo: $(INSTALLED) ## From an input/output record to the posterior of a phase ma
 
 test: $(INSTALLED) ## Run the tests
 	$(PYTEST)
+
+test-quick: $(INSTALLED) ## Try every family, in a minute once the kernels are compiled
+	$(PYTEST) $(QUICK)
 
 test-slow: $(INSTALLED) ## Run the long studies that `make test` leaves out
 	$(PYTEST) -m slow
@@ -36,11 +42,22 @@ test-lowest: $(INSTALLED) ## Run some TESTS on the lowest declared versions of t
 test-python: $(INSTALLED) ## Run some TESTS on another Python, VERSION=3.13
 	UV=$(UV) $(ONE_THREAD) .ci/install $(VERSION) $(TESTS)
 
-lint: $(INSTALLED) ## Check style, format, types and the layering of imports
+lint: $(INSTALLED) lint-types lint-imports ## Check style, format, types and the layering of imports
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/mypy
-	$(BIN)/lint-imports
+
+lint-types: $(INSTALLED) build/lint
+	cd build/lint && "$(abspath $(BIN))/mypy" bayes_ssm
+
+lint-imports: $(INSTALLED) build/lint
+	cd build/lint && "$(abspath $(BIN))/lint-imports"
+
+# The package as it is installed, with models/ inside it, or bayes_ssm.models cannot be resolved.
+build/lint:
+	rm -rf $@/bayes_ssm
+	mkdir -p $@/bayes_ssm
+	ln -sf ../../pyproject.toml $@
+	cd $@/bayes_ssm && ln -s ../../../bayes_ssm/* . && ln -sfn ../../../models models
 
 bench: $(INSTALLED) ## Time the package against its peers; TOPICS="hmm margins" picks some
 	UV=$(UV) $(ONE_THREAD) $(BIN)/python -m benchmarks $(TOPICS)
