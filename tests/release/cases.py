@@ -104,7 +104,7 @@ CASES = {
         partial(models.stochastic_volatility, NOISE.north, particles=500),
         partial(models.nonlinear_benchmark, NOISE.north),
         simulated=("filter_states", "smooth_states", "forecast", "one-step"),
-        logp_error=0.1,
+        logp_error=0.16,  # from the spread of the one-step terms
     ),
 }
 
