@@ -1,26 +1,39 @@
 """PyTensor Ops that run a numba kernel: natively under numba, else through Python."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numba
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
-from pytensor.graph import Apply, Op, Variable
+from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import node_rewriter
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 from pytensor.tensor.rewriting.basic import register_specialize
 
-from bayes_ssm.kernels.compiling.linking import link
+from bayes_ssm.kernels.compiling import link
+
+type Shape = tuple[Variable | int, ...]
+
+# With numba switched off, PyTensor's default linker fails on every graph.
+if numba.config.DISABLE_JIT and pytensor.config.linker == "auto":
+    pytensor.config.linker = "vm"
 
 
 class KernelOp(Op):
     """An Op for a kernel from arrays, of one dimension or more, to a tuple of new arrays."""
 
     __props__: tuple[str, ...] = ()
-    kernel: ClassVar[Any]
+    kernel: ClassVar[Callable[..., Any]]
 
     @property
     def constants(self) -> tuple[int, ...]:
@@ -31,12 +44,14 @@ class KernelOp(Op):
         """Return the types of the kernel's results."""
         raise NotImplementedError
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Variable | ArrayLike) -> Apply:
         tensors = [pt.as_tensor(value) for value in inputs]
         tensors = [x.astype("float64") if x.dtype == "float32" else x for x in tensors]
         return Apply(self, tensors, [kind() for kind in self.output_types(tensors)])
 
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[np.ndarray], storage: list[list[np.ndarray]]
+    ) -> None:
         # Any other layout would compile the kernel again.
         arrays = [np.require(array, requirements=["C", "W"]) for array in inputs]
         for cell, result in zip(
@@ -69,14 +84,17 @@ class LogDensityOp(KernelOp):
     def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
         return [pt.TensorType("float64", (1,)), *(x.type for x in inputs[: self.differentiable])]
 
-    def infer_shape(self, node: Apply, shapes: Sequence[Any]) -> list[Any]:
+    def infer_shape(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
         return [(1,), *shapes[: self.differentiable]]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
 
     def pullback(
-        self, inputs: Sequence[Variable], outputs: Sequence[Variable], cotangents: Sequence[Any]
+        self,
+        inputs: Sequence[Variable],
+        outputs: Sequence[Variable],
+        cotangents: Sequence[Variable],
     ) -> list[Variable]:
         free = inputs[: self.differentiable]
         rest = [disconnected_type() for _ in inputs[self.differentiable :]]
@@ -86,13 +104,13 @@ class LogDensityOp(KernelOp):
         _, *derivatives = self.wanting((1 << len(free)) - 1)(*inputs)
         return [cotangents[0][0] * derivative for derivative in derivatives] + rest
 
-    def do_constant_folding(self, fgraph: Any, node: Apply) -> bool:
+    def do_constant_folding(self, fgraph: FunctionGraph, node: Apply) -> bool:
         return self.wanted == 0
 
 
 @register_specialize
 @node_rewriter([LogDensityOp])
-def share_one_pass(fgraph: Any, node: Apply) -> dict[Variable, Variable] | None:
+def share_one_pass(fgraph: FunctionGraph, node: Apply) -> dict[Variable, Variable] | None:
     """Get the value and just the derivatives that the graph uses from a single call."""
     shared = next((x for x in node.inputs if not isinstance(x, Constant)), node.inputs[0])
     twins = {
@@ -111,18 +129,25 @@ def share_one_pass(fgraph: Any, node: Apply) -> dict[Variable, Variable] | None:
 
 
 @register_funcify_and_cache_key(KernelOp)
-def _for_numba(op: KernelOp, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+def _for_numba(
+    op: KernelOp, node: Apply, **kwargs: object
+) -> tuple[Callable[..., Any], str | None]:
     arrays = tuple(
         numba.types.Array(numba.from_dtype(np.dtype(x.dtype)), x.ndim, "C") for x in node.inputs
     )
-    call, key = link(type(op).kernel, arrays, op.constants)
+    linked = link(type(op).kernel, arrays, op.constants)
+    if linked is None:
+        with warnings.catch_warnings():  # the fall-back has given its own notice
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            return generate_fallback_impl(op, node), None
+    call, key = linked
 
     @numba_njit
-    def run_kernel(*inputs: Any) -> Any:
+    def run_kernel(*inputs: np.ndarray) -> tuple[np.ndarray, ...]:
         return call(inputs)
 
     @numba_njit
-    def run_for_one_output(*inputs: Any) -> Any:
+    def run_for_one_output(*inputs: np.ndarray) -> np.ndarray:
         return call(inputs)[0]
 
     return run_kernel if len(node.outputs) > 1 else run_for_one_output, key

@@ -5,9 +5,10 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from numba.core import event
 from rich.console import Console
 from rich.progress import Progress
+
+from bayes_ssm.kernels.compiling import on_compile
 
 _PATIENCE = 2.0  # seconds
 
@@ -32,22 +33,19 @@ def progress(
             bar.stop()
 
 
-class _CompileNotice(event.Listener):
+class _CompileNotice:
     """Say, once in a process, that a kernel was not in the cache."""
 
     def __init__(self) -> None:
         self._is_due, self._is_hidden = True, False
 
-    def on_start(self, started: event.Event) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
-        if self._is_due and not self._is_hidden and module.startswith(f"{__package__}.kernels."):
+    def announce(self, module: str) -> None:
+        """Take note that a function of this module is being compiled."""
+        if self._is_due and not self._is_hidden and module.startswith("bayes_ssm.kernels."):
             self._is_due = False
-            logging.getLogger(__package__).warning(
+            logging.getLogger("bayes_ssm").warning(
                 "Compiling bayes-ssm's kernels, which can take half a minute. They are then cached."
             )
-
-    def on_end(self, ended: event.Event) -> None:
-        pass
 
     @contextmanager
     def hidden(self, hide: bool) -> Iterator[None]:
@@ -60,4 +58,4 @@ class _CompileNotice(event.Listener):
 
 
 compile_notice = _CompileNotice()
-event.register("numba:compile", compile_notice)
+on_compile(compile_notice.announce)

@@ -1,7 +1,6 @@
 """The approximate likelihood of an exponential family, its working model and its draws, as Ops."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numba
 import numpy as np
@@ -10,7 +9,7 @@ from pytensor.graph import Apply, Op, Variable
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.kernels.compiling.linking import Address
+from bayes_ssm.kernels.compiling import named_address
 from bayes_ssm.kernels.exponential.laplace import laplace_log_density
 from bayes_ssm.kernels.exponential.mode import posterior_mode
 from bayes_ssm.kernels.gaussian.derivatives import Gradient
@@ -20,9 +19,9 @@ from .families.base import Family
 from .families.compiled import address
 
 
-def _address(family: Family) -> Address:
+def _address(family: Family) -> int:
     kind = type(family)
-    return Address(f"{kind.__module__}.{kind.__qualname__}", address(family))
+    return named_address(f"{kind.__module__}.{kind.__qualname__}", address(family))
 
 
 class LaplaceLogDensity(LogDensityOp):
@@ -76,12 +75,14 @@ class DrawObservations(Op):
             y = self.family.draw(rng, np.where(valid, signal, 0.0), known, parameters.T)
         return np.ascontiguousarray(np.where(valid.all(axis=1, keepdims=True), y, np.nan))
 
-    def perform(self, node: Apply, inputs: Sequence[Any], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: Sequence[Array], storage: list[list[Array]]) -> None:
         storage[0][0] = self.draw(*inputs)
 
 
 @register_funcify_and_cache_key(DrawObservations)
-def _for_numba(op: DrawObservations, node: Apply, **kwargs: Any) -> tuple[Any, None]:
+def _for_numba(
+    op: DrawObservations, node: Apply, **kwargs: object
+) -> tuple[Callable[..., Array], None]:
     """A family draws with NumPy, a whole record at a time, so object mode costs little."""
     draw = op.draw
 

@@ -1,30 +1,39 @@
 """Compile a family into the C function that the kernels call, once in each process."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 import numpy as np
 from numba import carray, types
 
 from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.compiling import c_function, inline_uncached
 from bayes_ssm.kernels.exponential.working import FULL, GUESS
 
 from .base import Family
 
-_SIGNATURE = types.void(*[types.int64] * 7, *[types.CPointer(types.float64)] * 8)
+type Pointer = types.CPointer
+type Terms = tuple[Array, Array, Array, Array]
+
+# The types of the arguments of ``evaluate``.
+_ARGUMENTS = (types.int64,) * 7 + (types.CPointer(types.float64),) * 8
 
 
-def _jit(function: Any) -> Any:
-    return numba.njit(
-        function, error_model="numpy", no_cpython_wrapper=True, forceinline=True, _nrt=False
-    )
+def _compile_methods(family: Family) -> list[Callable[..., Any]]:
+    return [
+        inline_uncached(family.terms),
+        inline_uncached(family.constant),
+        inline_uncached(family.guess),
+    ]
 
 
-def _cell_by_cell(family: Family) -> Any:
-    terms, constant, guess = map(_jit, (family.terms, family.constant, family.guess))
+def _cell_by_cell(family: Family) -> Callable[..., None]:
+    terms, constant, guess = _compile_methods(family)
 
-    def fill(asked: int, t: int, y: Array, known: Array, own: Array, eta: Array, out: Any) -> None:
+    def fill(
+        asked: int, t: int, y: Array, known: Array, own: Array, eta: Array, out: Terms
+    ) -> None:
         log_density, score, observed, expected = out
         for i in range(y.shape[1]):
             value, size = y[t, i], known[t if len(known) > 1 else 0, i]
@@ -39,14 +48,16 @@ def _cell_by_cell(family: Family) -> Any:
                 if asked == FULL:
                     log_density[t, i] += constant(value, size, parameters)
 
-    return _jit(fill)
+    return inline_uncached(fill)
 
 
-def _row_by_row(family: Family) -> Any:
+def _row_by_row(family: Family) -> Callable[..., None]:
     """A joint family's ``terms`` and ``guess`` take whole rows and fill in their results."""
-    terms, constant, guess = map(_jit, (family.terms, family.constant, family.guess))
+    terms, constant, guess = _compile_methods(family)
 
-    def fill(asked: int, t: int, y: Array, known: Array, own: Array, eta: Array, out: Any) -> None:
+    def fill(
+        asked: int, t: int, y: Array, known: Array, own: Array, eta: Array, out: Terms
+    ) -> None:
         log_density, score, observed, expected = out
         size = 0.0
         for value in y[t]:
@@ -61,17 +72,18 @@ def _row_by_row(family: Family) -> Any:
             if asked == FULL:
                 log_density[t, 0] += constant(y[t], size, own[0])
 
-    return _jit(fill)
+    return inline_uncached(fill)
 
 
 @cache
-def _compile(family: Family) -> Any:
+def address(family: Family) -> int:
+    """Return the address of the family's compiled function."""
     fill = _cell_by_cell(family) if family.signals(3) == 3 else _row_by_row(family)
 
     def evaluate(
         asked: int, steps: int, p: int, columns: int, known_rows: int, rows: int, count: int,
-        y: Any, known: Any, own: Any, eta: Any,
-        value: Any, score: Any, observed: Any, expected: Any,
+        y: Pointer, known: Pointer, own: Pointer, eta: Pointer,
+        value: Pointer, score: Pointer, observed: Pointer, expected: Pointer,
     ) -> None:  # fmt: skip
         cells, blocks = (steps, p), (steps, p, p)
         y, known = carray(y, (steps, columns)), carray(known, (known_rows, columns))
@@ -85,9 +97,4 @@ def _compile(family: Family) -> Any:
         for t in range(steps):
             fill(asked, t, y, known, own, eta, out)
 
-    return numba.cfunc(_SIGNATURE, error_model="numpy")(evaluate)
-
-
-def address(family: Family) -> int:
-    """Return the address of the family's compiled function."""
-    return _compile(family).address
+    return c_function(evaluate, _ARGUMENTS)

@@ -1,44 +1,53 @@
 """Turn a model's functions of one particle into compiled loops over all of them."""
 
 from collections import namedtuple
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numba import types
-from numba.extending import is_jitted, overload
-from numba.np.unsafe.ndarray import to_fixed_tuple
+from numpy.random import Generator
+from numpy.typing import ArrayLike
 
+from bayes_ssm.kernels import compiling
 from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.compiling import is_jitted, overload, to_fixed_tuple
 
 from .model import Model
 
+type Function = Callable[..., Any]
+type Values = tuple[float | Array, ...]
+type Parameters = tuple[Array, Values]  # those that each particle learns, and the fixed ones
 
-def jit(function: Any, boundscheck: bool = False) -> Any:
+
+def jit(function: Function | None, boundscheck: bool = False) -> Any:
     """Compile a function on its first call, unless it is compiled already or absent."""
     if function is None or is_jitted(function):
         return function
-    return numba.njit(function, nogil=True, error_model="numpy", boundscheck=boundscheck)
+    return compiling.jit(function, boundscheck)
 
 
 @lru_cache(maxsize=512)
-def jit_checked(function: Any) -> Any:
+def jit_checked(function: Function | None) -> Any:
     """Compile a user's function once. It checks indices, since a covariate may be too short."""
     return jit(function, boundscheck=True)
 
 
-def put(rows: Array, i: int, value: Any) -> None:
-    """Store a number, a tuple or an array in row ``i``. For compiled code only."""
+def put(rows: Array, i: int, value: ArrayLike) -> None:
+    """Store a number, a tuple or an array in row ``i``. Compiled code uses the overload below."""
+    if np.size(value) != rows.shape[1]:
+        raise ValueError("a function returned a vector of another length than at first")
+    rows[i] = value
 
 
 @overload(put)
-def _put(rows: Any, i: Any, value: Any) -> Any:
-    def put_number(rows: Any, i: Any, value: Any) -> None:
+def _put(rows: types.Array, i: types.Integer, value: types.Type) -> Function:
+    def put_number(rows: types.Array, i: types.Integer, value: types.Type) -> None:
         rows[i, 0] = value
 
-    def put_vector(rows: Any, i: Any, value: Any) -> None:
+    def put_vector(rows: types.Array, i: types.Integer, value: types.Type) -> None:
         if len(value) != rows.shape[1]:
             raise ValueError("a function returned a vector of another length than at first")
         for j in range(len(value)):
@@ -66,9 +75,9 @@ def parameter_type(names: tuple[str, ...]) -> Any:
         raise ValueError(f"parameters must have distinct Python names: {error}") from None
 
 
-def read_parameters(parameters: Mapping[str, Any] | None) -> tuple[Any, ...]:
+def read_parameters(parameters: Mapping[str, ArrayLike] | None) -> Values:
     """Return the values as floats and float arrays. A last 0.0 keeps the tuple from being empty."""
-    values: list[Any] = []
+    values: list[float | Array] = []
     for name, value in (parameters or {}).items():
         try:
             array = np.array(value, dtype=float, order="C")
@@ -86,17 +95,17 @@ class Loops(NamedTuple):
     ``learned`` has a row of parameters for each particle, and may have no columns.
     """
 
-    parameters: Any  # (p, i) -> the named tuple of particle i
-    state: Any  # (particles, i) -> its state, as the model's functions take it
-    first: Any  # (rng, p) -> one state, as the model returns it
-    initial: Any  # (out, rng, p)
-    transition: Any  # (out, rng, particles, t, p)
-    observation: Any  # (out, y, particles, t, p), where y is a row
-    predictive: Any  # the same
-    conditional: Any  # (out, rng, y, particles, t, p)
-    initial_density: Any  # (out, particles, p)
-    transition_density: Any  # (out, targets, particles, t, p), for out (target, particle)
-    emit: Any  # (out, rng, particles, t, p)
+    parameters: Function  # (p, i) -> the named tuple of particle i
+    state: Function  # (particles, i) -> its state, as the model's functions take it
+    first: Function  # (rng, p) -> one state, as the model returns it
+    initial: Function  # (out, rng, p)
+    transition: Function  # (out, rng, particles, t, p)
+    observation: Function  # (out, y, particles, t, p), where y is a row
+    predictive: Function  # the same
+    conditional: Function  # (out, rng, y, particles, t, p)
+    initial_density: Function  # (out, particles, p)
+    transition_density: Function  # (out, targets, particles, t, p), for out (target, particle)
+    emit: Function  # (out, rng, particles, t, p)
 
 
 @lru_cache(maxsize=64)
@@ -110,46 +119,50 @@ def loops(
         jit_checked(getattr(model, name)) for name in Loops._fields[3:]
     )
 
-    def shared(p: Any, i: int) -> Any:
+    def shared(p: Parameters, i: int) -> Values:
         return kind(*p[1])
 
-    def own(p: Any, i: int) -> Any:
+    def own(p: Parameters, i: int) -> Values:
         return kind(*(*to_fixed_tuple(p[0][i], count), *p[1]))
 
     of = jit(own if count else shared)
 
-    def first(rng: Any, p: Any) -> Any:
+    def first(rng: Generator, p: Parameters) -> ArrayLike:
         return start(rng, of(p, 0))
 
-    def initial(out: Array, rng: Any, p: Any) -> None:
+    def initial(out: Array, rng: Generator, p: Parameters) -> None:
         for i in range(len(out)):
             put(out, i, start(rng, of(p, i)))
 
-    def drawing(function: Any) -> Any:
-        def loop(out: Array, rng: Any, particles: Array, t: int, p: Any) -> None:
+    def drawing(function: Function) -> Function:
+        def loop(out: Array, rng: Generator, particles: Array, t: int, p: Parameters) -> None:
             for i in range(len(out)):
                 put(out, i, function(rng, x_of(particles, i), t, of(p, i)))
 
         return loop
 
-    def weighing(function: Any) -> Any:
-        def loop(out: Array, y: Array, particles: Array, t: int, p: Any) -> None:
+    def weighing(function: Function) -> Function:
+        def loop(out: Array, y: Array, particles: Array, t: int, p: Parameters) -> None:
             value = y_of(y.reshape(1, -1), 0)
             for i in range(len(out)):
                 out[i] = function(value, x_of(particles, i), t, of(p, i))
 
         return loop
 
-    def conditional(out: Array, rng: Any, y: Array, particles: Array, t: int, p: Any) -> None:
+    def conditional(
+        out: Array, rng: Generator, y: Array, particles: Array, t: int, p: Parameters
+    ) -> None:
         value = y_of(y.reshape(1, -1), 0)
         for i in range(len(out)):
             put(out, i, condition(rng, value, x_of(particles, i), t, of(p, i)))
 
-    def initial_density(out: Array, particles: Array, p: Any) -> None:
+    def initial_density(out: Array, particles: Array, p: Parameters) -> None:
         for i in range(len(out)):
             out[i] = start_density(x_of(particles, i), of(p, i))
 
-    def transition_density(out: Array, targets: Array, particles: Array, t: int, p: Any) -> None:
+    def transition_density(
+        out: Array, targets: Array, particles: Array, t: int, p: Parameters
+    ) -> None:
         for j in range(len(targets)):
             for i in range(len(particles)):
                 out[j, i] = move_density(x_of(targets, j), x_of(particles, i), t, of(p, i))

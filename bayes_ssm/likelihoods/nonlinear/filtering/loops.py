@@ -1,14 +1,14 @@
 """Compiled loops over a whole record, for methods that filter it thousands of times."""
 
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.kernels.particle.weights import SCHEMES, resample, reweight
 
-from .compiled import Loops, jit, jit_checked
+from .compiled import Function, Loops, Parameters, jit, jit_checked
 
 _SYSTEMATIC = SCHEMES.index("systematic")
 
@@ -33,7 +33,7 @@ def _select(
 
 
 @lru_cache(maxsize=64)
-def forward_pass(moving: Loops, weighing: Loops, adapted: bool) -> Any:
+def forward_pass(moving: Loops, weighing: Loops, adapted: bool) -> Function:
     """Return a function that does what ``Filter`` does by default, with the same random numbers.
 
     It fills ``terms`` with log p(y[t] | earlier y), and stops at one that is -inf. ``clouds``,
@@ -43,7 +43,13 @@ def forward_pass(moving: Loops, weighing: Loops, adapted: bool) -> Any:
     predictive, conditional = weighing.predictive, weighing.conditional
 
     def run(
-        terms: Array, clouds: Array, weights: Array, parents: Indices, rng: Any, y: Array, p: Any
+        terms: Array,
+        clouds: Array,
+        weights: Array,
+        parents: Indices,
+        rng: Generator,
+        y: Array,
+        p: Parameters,
     ) -> None:
         count, last = clouds.shape[1], len(clouds) - 1
         before, increments = np.empty(clouds.shape[1:]), np.empty(count)
@@ -84,7 +90,7 @@ def forward_pass(moving: Loops, weighing: Loops, adapted: bool) -> Any:
 
 
 @lru_cache(maxsize=64)
-def backward_moves(moving: Loops, transition_density: Any) -> Any:
+def backward_moves(moving: Loops, transition_density: Function | None) -> Function:
     """Return a function that offers each path another parent, by a Metropolis step.
 
     That is backward sampling at a cost linear in the particles (Bunch and Godsill 2013).
@@ -92,7 +98,13 @@ def backward_moves(moving: Loops, transition_density: Any) -> Any:
     density, state, parameters = jit_checked(transition_density), moving.state, moving.parameters
 
     def move(
-        chosen: Indices, offers: Indices, logs: Array, now: Array, before: Array, t: int, p: Any
+        chosen: Indices,
+        offers: Indices,
+        logs: Array,
+        now: Array,
+        before: Array,
+        t: int,
+        p: Parameters,
     ) -> None:
         given = parameters(p, 0)
         for i in range(len(chosen)):

@@ -6,8 +6,9 @@ from typing import Any
 
 import llvmlite.binding as llvm
 import numba
-from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core import event
+from numba.core.compiler import Compiler, CompileResult, StateDict
+from numba.core.compiler_machinery import FunctionPass, PassManager, register_pass
 from numba.core.types.misc import unliteral
 from numba.core.untyped_passes import GenericRewrites
 
@@ -23,7 +24,7 @@ class _Squares(FunctionPass):
     def __init__(self) -> None:
         super().__init__()
 
-    def run_pass(self, state: Any) -> bool:
+    def run_pass(self, state: StateDict) -> bool:
         for block in state.func_ir.blocks.values():
             for power in block.find_exprs("binop"):
                 if power.fn is operator.pow and repr(power.static_rhs) == "2":
@@ -35,13 +36,13 @@ class _Squares(FunctionPass):
 class _Pipeline(Compiler):
     """Optimise once and unroll no loop: ours are short, so it slows them and the compiler."""
 
-    def define_pipelines(self) -> Any:
+    def define_pipelines(self) -> list[PassManager]:
         [passes] = super().define_pipelines()
         passes.add_pass_after(_Squares, GenericRewrites)
         passes.finalize()
         return [passes]
 
-    def compile_extra(self, function: Callable[..., Any]) -> Any:
+    def compile_extra(self, function: Callable[..., Any]) -> CompileResult:
         codegen = self.state.targetctx.codegen()
         self.state.library = library = codegen.create_library(function.__qualname__)
         library.enable_object_caching()
@@ -96,3 +97,23 @@ def inner[F: Callable[..., Any]](function: F) -> F:
 def inline[F: Callable[..., Any]](function: F) -> F:
     """Compile an inner routine into each of its callers, for the hottest loops."""
     return _compile(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def inline_uncached[F: Callable[..., Any]](function: F) -> F:
+    """Compile a closure, or a user's function, into each of its callers. It must not allocate."""
+    return numba.njit(
+        function, error_model="numpy", no_cpython_wrapper=True, forceinline=True, _nrt=False
+    )
+
+
+def on_compile(notify: Callable[[str], None]) -> None:
+    """Call ``notify`` with the module of each function that numba starts to compile."""
+
+    class Listener(event.Listener):
+        def on_start(self, started: event.Event) -> None:
+            notify(started.data["dispatcher"].py_func.__module__ or "")
+
+        def on_end(self, ended: event.Event) -> None:
+            pass
+
+    event.register("numba:compile", Listener())

@@ -16,13 +16,19 @@ from functools import cache
 from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 from uuid import uuid4
 
 import llvmlite.binding as llvm
 import numba
+from numba import types
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache
+from numba.core.codegen import Codegen
+from numba.core.compiler import CompileResult
+from numba.core.dispatcher import Dispatcher
 from numba.core.serialize import dumps
+
+type Arguments = tuple[types.Type, ...]
 
 # The module and the names of `from module import names`, or the names of `import names`.
 _IMPORT = re.compile(r"^\s*(?:from\s+([\w.]+)\s+)?import\s+(\([^)]*\)|.*)", re.MULTILINE)
@@ -31,7 +37,7 @@ _IMPORT = re.compile(r"^\s*(?:from\s+([\w.]+)\s+)?import\s+(\([^)]*\)|.*)", re.M
 _SMALL = 300
 
 # For each symbol that callers refer to: the module, name and argument types of its function.
-_separate: dict[str, tuple[str, str, tuple[Any, ...]]] = {}
+_separate: dict[str, tuple[str, str, Arguments]] = {}
 
 
 @cache
@@ -66,7 +72,7 @@ def source_digest(path: Path, root: Path) -> str:
     return sha256("".join(_source(file) for file in sorted(reached)).encode()).hexdigest()
 
 
-def publish(symbol: str, dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
+def publish(symbol: str, dispatcher: Dispatcher, arguments: Arguments) -> CompileResult:
     """Compile or load a function, let machine code call it as ``symbol``, and return it."""
     dispatcher.compile(arguments)
     compiled = dispatcher.overloads[arguments]
@@ -78,7 +84,7 @@ def publish(symbol: str, dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
 class KernelCache(FunctionCache):
     """One file for each compiled signature, so that processes can fill the cache side by side."""
 
-    def __init__(self, function: Callable[..., Any], *, inlined: bool) -> None:
+    def __init__(self, function: Callable[..., object], *, inlined: bool) -> None:
         super().__init__(function)
         self._function, self._inlined = function, inlined
         # Read now: after an upgrade in mid-run, the files would hold other code than is compiled.
@@ -86,12 +92,12 @@ class KernelCache(FunctionCache):
         root = path.parents[max(function.__module__.count(".") - 1, 0)]
         self._digest = source_digest(path, root)[:16]
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _path(self, signature: Arguments, codegen: Codegen) -> Path:
         key = repr((signature, codegen.magic_tuple(), numba.__version__))
         name = f"{self._impl.filename_base}.{self._digest}.{sha256(key.encode()).hexdigest()[:16]}"
         return Path(self.cache_path, f"{name}.nbc")
 
-    def _load_overload(self, signature: Any, context: Any) -> Any:
+    def _load_overload(self, signature: Arguments, context: BaseContext) -> CompileResult | None:
         try:
             stored = self._path(signature, context.codegen()).read_bytes()
             callees, small, payload = pickle.loads(stored)
@@ -105,7 +111,7 @@ class KernelCache(FunctionCache):
             self._keep_separate(compiled)
         return compiled
 
-    def _save_overload(self, signature: Any, compiled: Any) -> None:
+    def _save_overload(self, signature: Arguments, compiled: CompileResult) -> None:
         if not self._impl.check_cachable(compiled):
             return
         module = compiled.library._final_module
@@ -128,7 +134,7 @@ class KernelCache(FunctionCache):
         partial.write_bytes(stored)
         os.replace(partial, path)
 
-    def _keep_separate(self, compiled: Any) -> None:
+    def _keep_separate(self, compiled: CompileResult) -> None:
         function, library = self._function, compiled.library
         arguments = tuple(compiled.signature.args)
         _separate[compiled.fndesc.llvm_func_name] = (

@@ -7,16 +7,23 @@ takes many seconds. And since PyTensor's cache then holds only the name, it cann
 from collections.abc import Callable
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
 
 import llvmlite.binding
+import numba
 import numpy as np
 from llvmlite import ir
+from llvmlite.ir import IRBuilder as Builder
+from llvmlite.ir import Value
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext as Target
+from numba.core.ccallback import CFunc
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from .cache import publish
+from .lanes import Typed, Values
 
 
 class Address(int):
@@ -39,9 +46,33 @@ class Address(int):
 
 
 _addresses: dict[str, list[int]] = {}
+_c_functions: list[CFunc] = []  # kept alive, since kernels hold only their addresses
 
 
-def _constant(context: Any, builder: Any, value: int) -> Any:
+def c_function(function: Callable[..., None], arguments: tuple[types.Type, ...]) -> int:
+    """Compile a function of integers and pointers to floats, and return its address."""
+    compiled = numba.cfunc(types.void(*arguments), error_model="numpy")(function)
+    _c_functions.append(compiled)
+    return compiled.address
+
+
+@intrinsic
+def call_address(typing: Context, address: types.Integer, arguments: types.BaseTuple) -> Typed:
+    """Call the function that `c_function` gave this address, with a pointer for each array."""
+
+    def emit(context: Target, builder: Builder, signature: Signature, values: Values) -> Value:
+        items = [builder.extract_value(values[1], i) for i in range(len(arguments))]
+        for i, kind in enumerate(arguments):
+            if isinstance(kind, types.Array):
+                items[i] = context.make_array(kind)(context, builder, items[i]).data
+        function = ir.FunctionType(ir.VoidType(), [item.type for item in items])
+        builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
+        return context.get_dummy_value()
+
+    return types.none(address, arguments), emit
+
+
+def _constant(context: Target, builder: Builder, value: int) -> Value:
     if not isinstance(value, Address):
         return context.get_constant(types.int64, value)
     kind = ir.FunctionType(ir.VoidType(), [])
@@ -53,7 +84,9 @@ def _contiguous(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array)
 
 
-def link(kernel: Any, arrays: tuple[Any, ...], constants: tuple[int, ...]) -> tuple[Any, str]:
+def link(
+    kernel: Dispatcher, arrays: tuple[types.Array, ...], constants: tuple[int, ...]
+) -> tuple[Callable[..., object], str]:
     """Return a numba intrinsic for ``kernel(*inputs, *constants)``, and its cache key.
 
     The intrinsic takes the tuple of inputs, in any layout. ``arrays`` are their contiguous types.
@@ -63,7 +96,7 @@ def link(kernel: Any, arrays: tuple[Any, ...], constants: tuple[int, ...]) -> tu
     compiled = publish(symbol, kernel, argument_types)
     result_type = compiled.signature.return_type
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def emit(context: Target, builder: Builder, signature: Signature, arguments: Values) -> Value:
         values, copies = cgutils.unpack_tuple(builder, arguments[0]), []
         for i, given in enumerate(signature.args[0]):
             if given.layout != "C":
@@ -84,7 +117,7 @@ def link(kernel: Any, arrays: tuple[Any, ...], constants: tuple[int, ...]) -> tu
         return result
 
     @intrinsic
-    def call(typing: Any, inputs: Any) -> tuple[Any, Callable[..., Any]]:
+    def call(typing: Context, inputs: types.BaseTuple) -> Typed:
         return result_type(inputs), emit
 
     interface = f"{symbol} {compiled.signature} {constants}".encode()
