@@ -6,6 +6,9 @@ which is θ or the same point in the coordinates of `charts`.
 The chain's state is (c, g), and its target is w[c] Normal(g) π / q. Each proposal leaves
 w[c] Normal(g) invariant, so it is accepted on the ratio of π / q alone, however the structure
 changes (Cotter et al. 2013; Green 2003). The better q fits, the less the draws correlate.
+
+Here π is the posterior of the structure and θ, up to a constant, and w[c] is a component's weight.
+``target`` holds the record and the prior of θ. Both θ and g have an entry for each slot.
 """
 
 from typing import NamedTuple
@@ -41,7 +44,11 @@ class Mixture(NamedTuple):
 
 @inner
 def _locate(mixture: Mixture, c: int, slots: Indices, point: Array, g: Array) -> float:
-    """Set the used slots of g to those that c maps to a point, and return log w[c] q_c(point)."""
+    """Set the used slots of g to those that c maps to a point, and return log w[c] q_c(point).
+
+    That is g = stretch⁻¹(root⁻¹ (point - mean)), and q_c is the density of the point when g is
+    standard normal.
+    """
     volume, squares = 1.0, 0.0
     for k in range(len(slots) - 1, -1, -1):
         i = slots[k]
@@ -104,14 +111,24 @@ def _reassign(mixture: Mixture, c: int, theta: Array, g: Array, uniform: float) 
 
 @kernel
 def log_ratio(target: StructureTarget, mixture: Mixture, c: int, theta: Array) -> float:
-    """Return log π / q at θ and the structure of component c."""
+    """Return log π / q, the log importance weight of θ in the structure of component c.
+
+        c                   any component of that structure, since q sums over all of them
+        theta   (slot,)     θ
+
+    It is -inf where π is zero.
+    """
     density = log_posterior(target, mixture.structures[c], theta) + mixture.log_priors[c]
     return density - _responsibilities(mixture, c, theta)[1] if density > -np.inf else -np.inf
 
 
 @kernel
 def draw_from(mixture: Mixture, c: int, g: Array) -> Array:
-    """Return the θ to which component c maps standard normals. It is NaN if there is none."""
+    """Return the θ (slot,) to which component c maps standard normals g (slot,).
+
+    The point is mean + root @ stretch(g) over the slots that its structure uses, and the mean in
+    the others. A point in the coefficients is turned into θ, which has NaN if it is not stable.
+    """
     point, slots = mixture.means[c].copy(), used_slots(mixture.structures[c])
     for j in slots:
         stretched = np.sinh(np.sinh(_GAMMA * g[j])) / _GAMMA
@@ -124,7 +141,11 @@ def draw_from(mixture: Mixture, c: int, g: Array) -> Array:
 def _along_one_slot(
     target: StructureTarget, mixture: Mixture, c: int, theta: Array, uniform: float, normal: float
 ) -> Array:
-    """Move one slot by up to its prior sd, and the others as they regress on it at the mode."""
+    """Return a random-walk proposal: one slot moves, and the others as they regress on it.
+
+    ``uniform`` picks the slot, and the step's sd between that slot's sd at the mode and 1.5 times
+    its prior sd, evenly in the log. The step is that sd times ``normal``.
+    """
     slots = used_slots(mixture.structures[c])
     position, rest = divmod(uniform * len(slots), 1.0)
     slot = slots[int(position)]
@@ -140,10 +161,19 @@ def _along_one_slot(
 def run_chain(
     target: StructureTarget, mixture: Mixture, c: int, theta: Array, uniforms: Array, normals: Array
 ) -> tuple[int, Array, float]:
-    """Return the component and θ after some moves, and the share of fresh draws that were accepted.
+    """Make Metropolis-Hastings moves on the structure and θ of one output.
 
-    Each move takes a row of four ``uniforms`` and a row of ``normals``. The first row of each
-    turns (structure, θ) into (c, g), so any component of the right structure serves as ``c``.
+    Each move is one of five: an independent draw from q; a jump to another component with the same
+    g (Green 2003); a Gibbs draw of c given θ; a random walk along one slot of θ; or a
+    Crank-Nicolson step in g (Cotter et al. 2013).
+
+        c                               any component of the present structure
+        theta       (slot,)             the present θ
+        uniforms    (1 + moves, 4)      for the kind of move, its choice, its test, and a new c
+        normals     (1 + moves, slot)
+
+    The first row of each turns (structure, θ) into (c, g). Return the last c and θ, and the share
+    of the independent draws that were accepted.
     """
     ratio, tried, accepted = log_ratio(target, mixture, c, theta), 0, 0
     g = normals[0].copy()

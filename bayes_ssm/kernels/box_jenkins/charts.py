@@ -23,7 +23,10 @@ from .polynomials import (
 
 @inner
 def _step_up(values: Array) -> float:
-    """Replace the θ of a polynomial by its coefficients, and return the log Jacobian of that."""
+    """Replace the θ of a polynomial by its coefficients, and return the log Jacobian of that.
+
+    This is the recursion of Durbin and Levinson. The polynomial's leading 1 is left out.
+    """
     total = 0.0
     for k in range(1, len(values) + 1):
         angle = values[k - 1] * (-1.0 if k % 2 else 1.0)
@@ -51,7 +54,14 @@ def _step_down(values: Array) -> None:
 
 @kernel
 def to_coefficients(structure: Indices, theta: Array) -> tuple[Array, float]:
-    """Return the point in the coefficients, and log |det ∂point / ∂θ|."""
+    """Change the coordinates from partial autocorrelations to coefficients.
+
+        structure   (entry,)    see `polynomials`
+        theta       (slot,)     θ
+
+    Return the point (slot,) and log |det ∂point / ∂θ|. The point is θ, with the used slots of C, D
+    and the stable part of F replaced by their coefficients after the leading 1.
+    """
     point = theta.copy()
     total = _step_up(point[F_SLOTS : F_SLOTS + structure[ORDER] - EDGE_POLES[structure[EDGE]]])
     total += _step_up(point[C_SLOTS : C_SLOTS + structure[NOISE_ZEROS]])
@@ -61,7 +71,14 @@ def to_coefficients(structure: Indices, theta: Array) -> tuple[Array, float]:
 
 @kernel
 def to_theta(structure: Indices, point: Array, in_coefficients: bool) -> Array:
-    """Return the θ of a point in either set of coordinates."""
+    """Return the θ (slot,) of a point in either set of coordinates.
+
+        structure       (entry,)    see `polynomials`
+        point           (slot,)
+        in_coefficients             if true, undo `to_coefficients`; if not, the point is θ already
+
+    A polynomial that is not stable has no θ, and gives NaN.
+    """
     theta = point.copy()
     if in_coefficients:
         _step_down(theta[F_SLOTS : F_SLOTS + structure[ORDER] - EDGE_POLES[structure[EDGE]]])

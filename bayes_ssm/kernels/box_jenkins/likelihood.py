@@ -46,7 +46,10 @@ class LinearTerms(NamedTuple):
 
 @kernel
 def first_states(structure: Indices) -> int:
-    """Return the number of states of the plant, those that hold its dead time included."""
+    """Return the number of states of the plant, those that hold its dead time included.
+
+    That is the greater of the order of F and, for any input, its dead time plus the terms of B.
+    """
     count = structure[ORDER]
     for delay in structure[DELAYS:]:
         count = max(count, delay + structure[TERMS])
@@ -57,7 +60,11 @@ def first_states(structure: Indices) -> int:
 def _fill(
     rows: Array, record: OutputRecord, experiment: int, structure: Indices, model: Polynomials
 ) -> None:
-    """Write one experiment's regressors, each times its prior sd, and its output, over σ."""
+    """Write one experiment's regressors, each times its prior sd, and its output, over σ.
+
+    ``rows`` comes as zeros, with a row for each time. Its columns are LEVEL, LOAD, SLOPE, the
+    lagged inputs of each B, and y. The level's prior is flat, so its column is only 1 / σ.
+    """
     first, terms, unit = record.bounds[experiment], structure[TERMS], 1.0 / model.sigma
     steps, last = record.bounds[experiment + 1] - first, OWN + terms * len(record.u)
     slope = record.slope_scale * unit if structure[DRIFT] else 0.0
@@ -81,6 +88,9 @@ def _project_out(rows: Array, k: int, products: Array) -> float:
     """Make the later columns orthogonal to column k, and return its squared norm.
 
     ``products[0]`` is left with the inner products of column k and the others.
+
+    This is one step of modified Gram-Schmidt. ``products`` is (2, column), and its second row is
+    scratch.
     """
     first = k // LANES * LANES
     for lane in range(first, rows.shape[1], LANES):
@@ -103,7 +113,19 @@ def _project_out(rows: Array, k: int, products: Array) -> float:
 
 @kernel
 def regress(record: OutputRecord, structure: Indices, theta: Array) -> LinearTerms:
-    """Integrate out the states and the linear terms. A failure has an infinite penalty."""
+    """Find the marginal likelihood p(y | θ) of one output, and the posterior of B given θ.
+
+    The Kalman filter integrates out the states. Bayesian least squares on its innovations then
+    integrates out B and each experiment's level, load and slope (de Jong 1991).
+
+        record                  y (time,) and u (input, time)
+        structure   (entry,)    see `polynomials`
+        theta       (slot,)     θ
+
+    Return `LinearTerms`. With count = inputs × TERMS, its upper ``triangle`` is (count, count + 1).
+    Its ``residuals`` have an entry for each time and then each normal prior, experiment by
+    experiment and B last. A failure has an infinite penalty.
+    """
     model = dynamics(structure, theta, record.floor)
     experiments, count = len(record.bounds) - 1, structure[TERMS] * len(record.u)
     last = OWN + count
@@ -149,7 +171,15 @@ def log_likelihood_of(fit: LinearTerms) -> float:
 
 @kernel
 def solve_terms(triangle: Array, normals: Array) -> Array:
-    """Return the z at which ``triangle @ (z, -1) = normals``: a draw, or for zeros the mean."""
+    """Draw the standardised coefficients z of B from their normal posterior, given y and θ.
+
+    It solves ``triangle @ (z, -1) = normals`` by back substitution.
+
+        triangle    (count, count + 1)  from `regress`
+        normals     (count,)            standard normals; zeros give the posterior mean
+
+    Return z (count,), input after input. A coefficient of B is its z times its input's scale.
+    """
     count = len(triangle)
     z = np.zeros(count)
     for k in range(count - 1, -1, -1):

@@ -2,6 +2,12 @@
 
 The method is that of Levenberg and Marquardt on the residuals that remain once the linear terms are
 projected out (Golub and Pereyra 1973), with their derivatives by forward differences.
+
+The kernels share these arguments, and ``used`` is the number of `used_slots`:
+
+    target                  one output's record, and the prior of θ
+    structure   (entry,)    see `polynomials`
+    theta       (slot,)     θ
 """
 
 from typing import NamedTuple
@@ -33,6 +39,7 @@ class StructureTarget(NamedTuple):
 
 @inner
 def _log_prior(target: StructureTarget, slots: Indices, theta: Array) -> float:
+    """Return Σ log Normal(θ[slot]; mean[slot], sd[slot]) over these slots."""
     total = 0.0
     for slot in slots:
         standard = (theta[slot] - target.mean[slot]) / target.sd[slot]
@@ -42,7 +49,11 @@ def _log_prior(target: StructureTarget, slots: Indices, theta: Array) -> float:
 
 @kernel
 def log_posterior(target: StructureTarget, structure: Indices, theta: Array) -> float:
-    """Return log p(y, θ | structure), over the slots that the structure uses."""
+    """Return log p(y, θ | structure), over the slots that the structure uses.
+
+    It is the marginal likelihood of `regress` times the normal prior. A failure, or a NaN in a used
+    slot, gives -inf.
+    """
     log_prior = _log_prior(target, used_slots(structure), theta)
     if not log_prior > -np.inf:
         return -np.inf
@@ -51,7 +62,12 @@ def log_posterior(target: StructureTarget, structure: Indices, theta: Array) -> 
 
 @kernel
 def linearise(target: StructureTarget, structure: Indices, theta: Array) -> tuple[Array, Array]:
-    """Return the gradient of -log p(y, θ) and a positive definite stand-in for its Hessian."""
+    """Return the gradient of -log p(y, θ) and a positive definite stand-in for its Hessian.
+
+    They are (used,) and (used, used). With the residuals r of `regress` and their Jacobian J, the
+    gradient is Jᵀ r plus those of the penalty and the prior. The stand-in is that of Gauss and
+    Newton, Jᵀ J, with its diagonal raised for the log scales, plus the prior's precision.
+    """
     slots = used_slots(structure)
     here, count = regress(target.record, structure, theta), len(slots)
     slopes = padded(count + 1, len(here.residuals))  # its last row is the residuals themselves
@@ -101,9 +117,15 @@ def _damped_step(gradient: Array, hessian: Array, damping: float) -> Array:
 def climb(
     target: StructureTarget, structure: Indices, start: Array, iterations: int, worthwhile: float
 ) -> tuple[Array, float, Array]:
-    """Return the mode, log p(y, θ) there, and the Hessian of `linearise`.
+    """Search for the posterior mode of θ by the method of Levenberg (1944) and Marquardt (1963).
 
-    It gives up once its pace could not lift the log density to ``worthwhile``.
+        start       (slot,)     the θ to start from
+        iterations              the most times to linearise
+        worthwhile              it gives up once its pace could not lift the log density to this
+
+    Return the best θ (slot,), log p(y, θ) there, and the Hessian (used, used) of the last
+    `linearise`, which may be one step behind. That is zero if there was none, as when the start has
+    no density.
     """
     slots, theta = used_slots(structure), start.copy()
     value, damping = log_posterior(target, structure, theta), 0.0
@@ -143,6 +165,7 @@ def _height_at(
     axis: Array,
     by: float,
 ) -> float:
+    """Return `log_posterior` at ``point + by * axis``, which may be in the coefficients."""
     moved = point.copy()
     for slot in range(len(point)):
         moved[slot] += by * axis[slot]
@@ -153,7 +176,15 @@ def _height_at(
 def shortfall(
     target: StructureTarget, structure: Indices, point: Array, in_coefficients: bool, steps: Array
 ) -> Array:
-    """Return how far the log posterior falls over each row of ``steps`` from a point."""
+    """Return how far the log posterior falls over each row of ``steps`` from a point.
+
+        point           (slot,)         usually the mode
+        in_coefficients                 whether the point and the steps are in the coordinates of
+                                        `charts`; the density is that of θ either way
+        steps           (step, slot)
+
+    The result (step,) is inf for a step that ends where there is no density.
+    """
     top = log_posterior(target, structure, to_theta(structure, point, in_coefficients))
     falls = np.zeros(len(steps))
     for k in range(len(steps)):
@@ -167,7 +198,13 @@ def reaches(
 ) -> Array:
     """Return how far along each row of ``axes``, back and forth, the log posterior falls by 2.
 
-    For a normal with these axes that is 2 (Geweke 1989).
+    For a normal with these axes that is 2, so it measures the tails for a split normal (Geweke
+    1989). The search is rough: at most six tries, until the fall is between 1.3 and 3.
+
+        point, in_coefficients      as in `shortfall`
+        axes    (axis, slot)
+
+    The result (axis, 2) is in multiples of the axis: backwards, and then forwards.
     """
     top = log_posterior(target, structure, to_theta(structure, point, in_coefficients))
     found = np.zeros((len(axes), 2))

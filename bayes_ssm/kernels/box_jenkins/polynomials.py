@@ -6,6 +6,9 @@ All are polynomials in the lag. The coordinates θ are free real numbers, and ea
 its own whatever the structure, so that a structure uses some slots and ignores the rest. C, D and
 the stable part of F are given by their partial autocorrelations (Barndorff-Nielsen and Schou
 1973), which reach every stable polynomial and no other.
+
+This is the model of Box and Jenkins (1970). Throughout this folder, ``structure`` is a vector of
+DELAYS + inputs integers, and ``theta`` has SCALE_SLOTS + inputs slots, or more that are ignored.
 """
 
 from typing import NamedTuple
@@ -45,7 +48,11 @@ class Polynomials(NamedTuple):
 
 @routine
 def _from_partials(theta: Array) -> Array:
-    """The recursion of Durbin and Levinson. Large θ put every root near 1, as slow plants have."""
+    """The recursion of Durbin and Levinson. Large θ put every root near 1, as slow plants have.
+
+    It returns (1, a₁, ..., aₙ) for n = len(theta). Step k adds κ times the reversed polynomial,
+    where κ = (-1)ᵏ tanh θ[k-1].
+    """
     polynomial = np.zeros(len(theta) + 1)
     polynomial[0] = 1.0
     for k in range(1, len(theta) + 1):
@@ -59,6 +66,7 @@ def _from_partials(theta: Array) -> Array:
 
 @routine
 def _product(left: Array, right: Array) -> Array:
+    """Multiply two polynomials, given by their coefficients."""
     out = np.zeros(len(left) + len(right) - 1)
     for i in range(len(left)):
         for j in range(len(right)):
@@ -68,7 +76,11 @@ def _product(left: Array, right: Array) -> Array:
 
 @routine
 def _edge_factor(edge: int, theta: Array) -> tuple[Array, Array]:
-    """Return the factor of F that is not stable, and its mirror image in the unit circle."""
+    """Return the factor of F that is not stable, and its mirror image in the unit circle.
+
+    Both start with 1. Integrators are their own image. The geometric mean of the sizes of the
+    unstable poles is exp(exp θ[LOG_GROWTH]).
+    """
     count = EDGE_POLES[edge]
     factor, mirror = np.ones(count + 1), np.ones(count + 1)
     radius = np.exp(-np.exp(theta[LOG_GROWTH])) if edge >= UNSTABLE else 1.0
@@ -84,7 +96,18 @@ def _edge_factor(edge: int, theta: Array) -> tuple[Array, Array]:
 
 @kernel
 def dynamics(structure: Indices, theta: Array, floor: float) -> Polynomials:
-    """Return the polynomials and scales. σ is at least ``floor``, so that exact data fit too."""
+    """Turn a structure and its coordinates into the polynomials and the scales of the model.
+
+    C, D and the stable part of F come from partial autocorrelations, by the recursion of Durbin and
+    Levinson (Barndorff-Nielsen and Schou 1973).
+
+        structure   (entry,)    the orders, the kind of poles on the edge, and the dead times
+        theta       (slot,)     θ
+        floor                   σ² = floor² + exp(2 θ[LOG_SIGMA]), so that exact data fit too
+
+    In the result F and N have ORDER + 1 coefficients, C has NOISE_ZEROS + 1, D has NOISE_POLES + 1,
+    and ``scales`` has one for each input.
+    """
     partials = theta[F_SLOTS : F_SLOTS + structure[ORDER] - EDGE_POLES[structure[EDGE]]]
     stable = _from_partials(partials)
     factor, mirror = _edge_factor(structure[EDGE], theta)
@@ -112,7 +135,11 @@ def dynamics(structure: Indices, theta: Array, floor: float) -> Polynomials:
 
 @kernel
 def used_slots(structure: Indices) -> Indices:
-    """Return the slots of θ that a structure uses, in order."""
+    """Return the slots of θ that a structure uses, in order.
+
+    They are log σ and log τ; one for each unstable pole; one for each stable pole of F, and each
+    root of C and of D; and a log scale for each input.
+    """
     stable_poles = structure[ORDER] - EDGE_POLES[structure[EDGE]]
     runs = (
         (LOG_SIGMA, 2),

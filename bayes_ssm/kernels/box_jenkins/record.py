@@ -1,12 +1,14 @@
 """The density of whole records under a Box-Jenkins model, and draws of them.
 
-The arguments of both kernels are
+Each output has a model of its own, as `polynomials` defines it. The kernels' arguments are
 
-- ``structures`` (output, entry) and ``coefficients`` (output, slot): θ, and then MOST_TERMS slots
-  for the standardised terms of each input's B;
-- ``settings`` (output, 2): the least σ, and the prior sd of a drift's slope;
-- ``u`` (experiment, time, input), ``y`` (experiment, time, output) and ``spans`` (experiment, 2),
-  the first and the stop of each experiment's times.
+    structures      (output, entry)
+    coefficients    (output, slot)              θ, and then MOST_TERMS slots for the standardised
+                                                terms z of each input's B
+    settings        (output, 2)                 the least σ, and the prior sd of a drift's slope
+    u               (experiment, time, input)
+    y               (experiment, time, output)  NaN is a gap
+    spans           (experiment, 2)             the first and the stop of each experiment's times
 """
 
 import numpy as np
@@ -36,7 +38,11 @@ from .whitening import noise_covariance
 
 @kernel
 def is_valid(structure: Indices) -> bool:
-    """Say whether a structure's entries are within the range that the kernels serve."""
+    """Say whether a structure's entries are within the range that the kernels serve.
+
+    No entry is negative, EDGE is one of its kinds, F has at least one pole and those on the edge,
+    B has at least one term, and no polynomial is longer than its slots.
+    """
     for entry in structure:
         if entry < 0:
             return False
@@ -50,7 +56,10 @@ def is_valid(structure: Indices) -> bool:
 
 @kernel
 def term_slots(structure: Indices) -> Indices:
-    """Return the slots of the terms of B that a structure uses, input after input."""
+    """Return the slots of the terms of B that a structure uses, input after input.
+
+    They index a row of ``coefficients``, and there are inputs × TERMS of them.
+    """
     inputs, terms = len(structure) - DELAYS, structure[TERMS]
     slots = np.empty(inputs * terms, np.int64)
     for j in range(inputs):
@@ -61,7 +70,12 @@ def term_slots(structure: Indices) -> Indices:
 
 @kernel
 def record_of(output: int, settings: Array, u: Array, spans: Indices, y: Array) -> OutputRecord:
-    """Return one output and the inputs, the experiments one after another."""
+    """Return one output and the inputs, the experiments one after another.
+
+    ``output`` is a position on the last axis of ``y``, and the arrays are as the module describes.
+    Only the times within ``spans`` are kept, and each input loses its first value in each
+    experiment.
+    """
     bounds = np.zeros(len(spans) + 1, np.int64)
     for i in range(len(spans)):
         bounds[i + 1] = bounds[i] + spans[i, 1] - spans[i, 0]
@@ -77,6 +91,7 @@ def record_of(output: int, settings: Array, u: Array, spans: Indices, y: Array) 
 
 @inner
 def _check_shapes(structures: Indices, coefficients: Array, u: Array, y: Array) -> None:
+    """Raise unless the arrays agree in their shapes, since no index is checked later."""
     inputs, outputs = u.shape[2], y.shape[2]
     if (
         structures.shape != (outputs, DELAYS + inputs)
@@ -90,7 +105,14 @@ def _check_shapes(structures: Indices, coefficients: Array, u: Array, y: Array) 
 def log_density(
     structures: Indices, coefficients: Array, settings: Array, u: Array, spans: Indices, y: Array
 ) -> tuple[Array]:
-    """Return log p(y), with a flat prior on each experiment's level."""
+    """Return the log-likelihood log p(y | structures, θ, z), summed over the outputs.
+
+    The states and each experiment's level, load and slope are integrated out by `regress` (de Jong
+    1991), with a flat prior on the level. The arguments are as the module describes.
+
+    The result is a tuple of one array of shape (1,). It is -inf for a structure that is not valid,
+    or if the filter fails.
+    """
     _check_shapes(structures, coefficients, u, y)
     total = np.zeros(1)
     for output in range(len(structures)):
@@ -109,7 +131,11 @@ def log_density(
 
 @routine
 def _simulate_one(record: OutputRecord, structure: Indices, theta: Array, normals: Array) -> Array:
-    """Run the recursions of `whitening` forwards for one experiment, from a level of 0."""
+    """Run the recursions of `whitening` forwards for one experiment, from a level of 0.
+
+    ``normals`` holds e for each time, then as many for the plant's first states, then those for the
+    noise's first states. Its last two are for the slope and the load. The result is (time,).
+    """
     model, steps, terms = dynamics(structure, theta, record.floor), len(record.y), structure[TERMS]
     slots, size = term_slots(structure), max(len(model.C), len(model.D)) - 1
     root = padded(size, size)
@@ -148,9 +174,14 @@ def simulate(
     y: Array,
     normals: Array,
 ) -> tuple[Array]:
-    """Return new records, each at the level that gives it the mean of ``y`` where that is seen.
+    """Draw new records from the model, with new noise, first states, loads and slopes.
 
-    ``normals`` is (experiment, output, 2 times + MOST_NOISE_TERMS + 2).
+    A flat prior has no draws, so each experiment is put at the level that gives it the mean of
+    ``y`` where that is seen. The arguments are as the module describes, and
+
+        normals     (experiment, output, 2 time + MOST_NOISE_TERMS + 2)     standard normals
+
+    The result is a tuple of one array of the shape of ``y``, which is NaN outside ``spans``.
     """
     _check_shapes(structures, coefficients, u, y)
     drawn = np.full(y.shape, np.nan)

@@ -38,6 +38,7 @@ class Companion(NamedTuple):
 
 @routine
 def _companion(model: Polynomials) -> Companion:
+    """Write the recursions above as one table, for the states of the plant and then the noise."""
     n = len(model.F) - 1
     size = n + max(len(model.C), len(model.D)) - 1
     follows = np.empty(size, np.int64)
@@ -56,7 +57,15 @@ def _companion(model: Polynomials) -> Companion:
 
 @kernel
 def noise_covariance(C: Array, D: Array) -> tuple[Array, bool]:
-    """Return the stationary covariance of the states s (padded), and whether it exists."""
+    """Return the stationary covariance of the states s of the noise (C / D) e, in units of σ².
+
+    It solves the discrete Lyapunov equation P = T P Tᵀ + k kᵀ, where T is the companion matrix of D
+    and k[i] = C[i+1] - D[i+1].
+
+        C, D    (degree + 1,)   each starts with 1; the degrees may differ
+
+    Return P, a padded square of the greater degree, and whether it exists.
+    """
     size = max(len(C), len(D)) - 1
     transition, cov, k = padded(size, size), padded(size, size), np.zeros(size)
     for i in range(size):
@@ -76,6 +85,9 @@ def _advance_covariance(P: Array, gain: Array, work: Array, form: Companion, see
 
     When y is seen, e = y - x[0] - s[0], so z moves by L = T - k H with no noise, and
     P ← L (P - P Hᵀ H P / variance) Lᵀ. Across a gap, P ← T P Tᵀ + k kᵀ.
+
+    Here H z = x[0] + s[0], and T is the transition of `Companion`. With z of length ``size``, P is
+    (size + 1, size + 1) with a last row and column of zeros, and ``work`` (7, size) is scratch.
     """
     s, size = form.s, len(gain)
     variance = 1.0 + P[0, 0] + 2.0 * P[0, s] + P[s, s]
@@ -109,7 +121,10 @@ def _advance_covariance(P: Array, gain: Array, work: Array, form: Companion, see
 def _advance_columns(
     rows: Array, t: int, errors: Array, masks: Array, form: Companion, gain: Array, scale: float
 ) -> None:
-    """Replace a row by ``scale`` times its innovations, and move the states' errors one step on."""
+    """Replace a row by ``scale`` times its innovations, and move the states' errors one step on.
+
+    ``errors`` (size + 1, column) is each column's effect on z, less the filter's estimate of that.
+    """
     for lane in range(0, rows.shape[1], LANES):
         row = load(rows, t, lane)
         x = multiply_add(row, load(masks, 0, lane), load(errors, 0, lane))
@@ -134,6 +149,11 @@ def _filter(
     work: Array,
     gain: Array,
 ) -> float:
+    """Run the filter for `whiten`, and return the sum of the log variances, or inf.
+
+    ``start`` is the number of the plant's first states and the variance of each. Once P has died
+    away, the gain is k and the variance 1 until the next gap.
+    """
     first_states, first_variance = start
     log_variances, product, known = 0.0, 1.0, False
     for t in range(len(y)):
@@ -163,6 +183,9 @@ def whiten(rows: Array, y: Array, masks: Array, model: Polynomials, first_states
 
     A column is added to x[0] if ``masks[0]`` is 1 there, and to the output if ``masks[1]`` is. Rows
     at which y is NaN become zero. Return the sum of the log variances, or inf for a failure.
+
+    ``rows`` is (time or more, column), padded, ``masks`` (2, column) and ``y`` (time,). The plant
+    has ``first_states`` independent first states, each with the sd τ.
     """
     form = _companion(model)
     size = len(form.a)

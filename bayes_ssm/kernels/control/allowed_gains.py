@@ -27,7 +27,16 @@ _FINE, _COARSE = 0.06, 0.2  # the change in log G from one sample to the next
 
 @kernel
 def sample_curve(gain: float, zeros: Complex, poles: Complex, lowest: float, out: Array) -> int:
-    """Fill the rows of ``out`` with 2 tan(ω/2), Re G and Im G, from ω = ``lowest`` to π.
+    """Sample the Nyquist curve of one plant G, from ω = ``lowest`` to just short of π.
+
+    The steps follow the slope of log G and the curvature bound of `crossings`, so that log G
+    changes little from one sample to the next.
+
+        gain                    G(z) = gain Π (z - zero) / Π (z - pole)
+        zeros   (zero,)         a NaN is padding
+        poles   (pole,)
+        lowest                  above 0
+        out     (room, 3)       overwritten: Tustin's frequency w = 2 tan(ω/2), Re G and Im G
 
     Return the number of rows needed, which may be more than there is room for.
     """
@@ -55,7 +64,10 @@ def sample_curve(gain: float, zeros: Complex, poles: Complex, lowest: float, out
 
 @inline
 def _in_sector(start: Point, end: Point, edge: Point) -> Point:
-    """Return the gains that make a segment cross the unit circle between the x axis and an edge."""
+    """Return the gains that make a segment cross the unit circle between the x axis and an edge.
+
+    ``edge`` is the cosine and sine of the margin. The result is (low, high), or (inf, 0) for none.
+    """
     (x0, y0), (x1, y1) = start, end
     depth0, depth1 = x0 * edge[1] - y0 * edge[0], x1 * edge[1] - y1 * edge[0]
     if depth0 < 0 and depth1 < 0:
@@ -70,7 +82,11 @@ def _in_sector(start: Point, end: Point, edge: Point) -> Point:
 
 @inline
 def _in_disc(start: Point, end: Point, radius: float) -> Point:
-    """Return the gains that bring a segment within ``radius`` of the critical point."""
+    """Return the gains that bring a segment within ``radius`` of the critical point.
+
+    For one point they lie between the roots k of (k x - 1)² + (k y)² = radius². The result is
+    (low, high), or (inf, 0) for none.
+    """
     low, high, near = math.inf, 0.0, False
     for x, y in (start, end):
         square = x * x + y * y
@@ -105,7 +121,11 @@ def _forbid(intervals: Array, count: int, interval: Point) -> int:
 
 @inner
 def _fill_gaps(intervals: Array, crossings: Array, turns: float, allowed: Array) -> None:
-    """Store the first few gaps between intervals in which the crossings add up to ``turns``."""
+    """Store the first few gaps between intervals in which the crossings add up to ``turns``.
+
+    A row of ``intervals`` is forbidden gains (low, high). A row of ``crossings`` is the gain at
+    which the curve passes through -1, and what that adds to its turns. ``allowed`` is (room, 2).
+    """
     low, stored = 0.0, 0
     while stored < len(allowed) and low < math.inf:
         high, beyond = math.inf, low
@@ -136,12 +156,19 @@ def find_allowed_gains(
     limits: tuple[float, float, float],
     allowed: Array,
 ) -> None:
-    """Fill ``allowed[draw]``, which comes full of NaN, with intervals of the gain.
+    """Find, for each plant G, the gains k at which k K G is stable and keeps its margins.
 
-    A draw's curve is the rows of ``curves`` from ``starts[draw]`` to ``starts[draw + 1]``.
-    ``counts[draw]`` is its number of poles at z = 1, and of those outside the unit circle.
-    ``shape`` is ti, td and the derivative filter's time constant, in samples. ``limits`` is the
-    least phase lag and phase lead from a crossover to -1, in rad, and the least distance to -1.
+    The controller is K = 1 + 1 / (ti s) + td s / (1 + tf s), at s = i w by Tustin's rule.
+
+        curves      (point, 3)          the rows of `sample_curve`, one plant after another
+        starts      (draw + 1,)         a curve runs from ``starts[draw]`` to ``starts[draw + 1]``
+        counts      (draw, 2)           G's poles at z = 1, and those outside the unit circle
+        shape                           ti, td and tf, in samples
+        limits                          the least phase lag and phase lead from a crossover to -1,
+                                        in rad, and the least distance to -1
+        allowed     (draw, room, 2)     comes full of NaN; overwritten
+
+    ``allowed[draw]`` gets intervals (low, high) of k in rising order, as many as there is room for.
     """
     (ti, td, tf), (lag, lead, radius) = shape, limits
     below, above = (math.cos(lag), math.sin(lag)), (math.cos(lead), math.sin(lead))

@@ -1,7 +1,9 @@
-"""Unit step responses of x' = A x + b, y = C x + d, from rest.
+"""Unit step responses of x[t+1] = A x[t] + b, y[t] = C x[t] + d, from x[0] = 0.
 
 The rows of A are first listed by their entries that are not zero. A dead time of n samples then
 costs n operations a step, and not n².
+
+The kernels take a stack of systems with n states: A is (draw, n, n) and b is (draw, n).
 """
 
 import math
@@ -22,6 +24,7 @@ _OVERFLOW = 1e150
 
 @routine
 def _sparse(A: Array) -> Sparse:
+    """Return a square matrix in compressed sparse row form."""
     starts, columns = np.zeros(len(A) + 1, dtype=np.uint64), np.empty(A.size, dtype=np.uint64)
     values, count = np.empty(A.size), 0
     for i in range(len(A)):
@@ -47,6 +50,7 @@ def _advance(A: Sparse, b: Array, states: Array, t: int) -> None:
 
 @inner
 def _observe(c: Array, d: float, states: Array, t: int) -> float:
+    """Return y[t] = c x[t] + d."""
     for i in range(len(c)):
         d += c[i] * states[t & 1, i]
     return d
@@ -54,9 +58,13 @@ def _observe(c: Array, d: float, states: Array, t: int) -> float:
 
 @kernel
 def simulate_steps(A: Array, b: Array, C: Array, d: Array, stride: int, out: Array) -> None:
-    """Fill ``out`` over (draw, output, time) with every ``stride``-th sample.
+    """Simulate each system's step response, and keep every ``stride``-th sample from t = 0.
 
-    A response that grows past 1e150 is ±inf from then on.
+        C       (draw, output, n)
+        d       (draw, output)
+        out     (draw, output, time)    overwritten by y
+
+    Once a state grows past 1e150, the later samples are ±inf.
     """
     for draw in range(len(A)):
         sparse, states = _sparse(A[draw]), np.zeros((2, A.shape[1]))
@@ -79,11 +87,18 @@ def simulate_steps(A: Array, b: Array, C: Array, d: Array, stride: int, out: Arr
 def measure_steps(
     A: Array, b: Array, c: Array, d: Array, final: Array, by_peak: Mask, limit: int, found: Array
 ) -> None:
-    """Fill each row of ``found`` with a stable response's extremes and its settling time.
+    """Find the extremes and the 2% settling time of each stable step response.
 
-    That is the first sample from which y stays within 2% of ``final``: 2% of that value, or with
-    ``by_peak`` of the largest |y|. It is inf if y is still outside after half of ``limit`` samples.
-    The simulation doubles in length until its latter half can no longer change the results.
+        c           (draw, n)       the one output's row of C
+        d           (draw,)
+        final       (draw,)         the value that y tends to
+        by_peak     (draw,)         whether the band is 2% of the largest |y|, and not of ``final``
+        limit                       the most samples to simulate
+        found       (draw, 3)       overwritten: HIGHEST, LOWEST and SETTLING
+
+    The settling time is the first sample from which y stays within the band around ``final``. It is
+    inf if y is still outside after half of ``limit`` samples. The simulation doubles in length
+    until its latter half can no longer change the results.
     """
     for draw in range(len(A)):
         sparse, states = _sparse(A[draw]), np.zeros((2, A.shape[1]))
@@ -110,7 +125,13 @@ def measure_steps(
 def absolute_areas(
     A: Array, b: Array, c: Array, d: Array, area: float, limit: int, found: Array
 ) -> None:
-    """Fill ``found`` with Σ|y| for stable responses that all have Σy = ``area``.
+    """Find Σ|y| of each stable response: for a control error, the integrated absolute error.
+
+        c       (draw, n)       the one output's row of C
+        d       (draw,)
+        area                    Σy over all time, which is the same for every draw
+        limit                   the most samples to simulate
+        found   (draw,)         overwritten by Σ|y|
 
     What is left of the signed area stands in for the tail, which is exact once y keeps its sign.
     The simulation doubles in length until its latter half and the tail add little.

@@ -4,6 +4,9 @@ L is given by its gain, zeros and poles. The second derivative of log(z - r) alo
 is at most |r| / |z - r|² in size, which bounds the curvature of log |L| and of arg L. The search
 walks from 0 to π in steps over which that bound proves each of the two to be monotonic or to keep
 clear of its level. So a step holds at most one crossing of each kind, shown by a change of sign.
+
+L(z) = gain Π (z - zero) / Π (z - pole). The helpers take its roots as the first ``count`` rows of
+``table`` (root, 5), which `fill_table` writes.
 """
 
 import math
@@ -25,6 +28,8 @@ def _add_root(table: Array, count: int, root: complex, power: float) -> int:
     """Add a row (Re r - 1, Im r, power, |r|, off the circle), or cancel an opposite one.
 
     The roots at 0, of which a dead time has many, share one row and add up their powers.
+
+    ``power`` is 1 for a zero and -1 for a pole. Return the new number of rows.
     """
     if math.isnan(root.real):
         return count
@@ -58,6 +63,9 @@ def evaluate_loop(table: Array, count: int, gain: float, omega: float) -> tuple[
     """Return log |L|, arg(-L), their slopes, their curvature bounds, a reach and a noise level.
 
     The bounds hold within the reach, a third of the way to the nearest root.
+
+    All are at z = exp(iω), and the slopes are in ω. The noise level is the rounding error to allow
+    in the first two.
     """
     sine, cosine = math.sin(omega / 2), math.cos(omega / 2) if omega < math.pi else 0.0
     x, y = -2 * sine * sine, 2 * sine * cosine  # z - 1, which keeps its digits near z = 1
@@ -103,7 +111,11 @@ def _safe_step(value: float, slope: float, bend: float) -> float:
 def _refine(
     table: Array, count: int, gain: float, kind: int, low: float, high: float, sign: float
 ) -> float:
-    """Find the crossing in a bracket by Newton's method; ``sign`` is the value at ``low``."""
+    """Find the crossing in a bracket by Newton's method; ``sign`` is the value at ``low``.
+
+    ``kind`` is GAIN for log |L| = 0, or PHASE for arg(-L) = 0. It bisects where Newton's step would
+    leave the bracket.
+    """
     omega = (low + high) / 2
     for _ in range(100):
         point = evaluate_loop(table, count, gain, omega)
@@ -185,10 +197,18 @@ def _walk(table: Array, count: int, gain: float, found: Array, last: Array) -> N
 def find_crossings(
     gain: Array, zeros: NDArray[np.complex128], poles: NDArray[np.complex128], found: Array
 ) -> None:
-    """Fill ``found``, which comes full of NaN, with each loop's crossings in rising order.
+    """Find all gain and phase crossovers of each loop, from which its margins follow.
+
+    At a gain crossover |L| = 1, and arg(-L) is the phase margin. At a phase crossover L is real and
+    negative, and 1 / |L| is the gain margin.
+
+        gain    (draw,)
+        zeros   (draw, zero)            a NaN is padding
+        poles   (draw, pole)
+        found   (draw, 2, 2, room)      comes full of NaN; overwritten
 
     ``found[draw, GAIN]`` gets two rows, ω and arg(-L), and ``found[draw, PHASE]`` gets ω and
-    log |L|. A NaN among the zeros is padding.
+    log |L|. They are in rising order of ω, from 0 to π. Any for which there is no room are dropped.
     """
     table, last = np.empty((zeros.shape[1] + poles.shape[1], 5)), np.empty((2, 2))
     for draw in range(len(gain)):

@@ -20,7 +20,10 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 @inner
 def _respond(system: System, omega: float, state: Complex, M: Complex) -> None:
-    """Set M to the response at this frequency, by back substitution."""
+    """Set M to the response at this frequency, by back substitution.
+
+    That is C ((z - 1) I - T)⁻¹ B + D. M is (p, p), and ``state`` (n,) is scratch.
+    """
     T, B, C, D = system
     shift = complex(-2 * math.sin(omega / 2) ** 2, math.sin(omega))  # z - 1
     for column in range(len(M)):
@@ -86,6 +89,7 @@ def _largest_singular_value(M: Complex, gram: Complex) -> float:
 
 @inner
 def _height(system: System, omega: float, rescale: bool, state: Complex, work: Complex) -> float:
+    """Return the largest singular value at ω. ``state`` (n,) and ``work`` (2, p, p) are scratch."""
     _respond(system, omega, state, work[0])
     if rescale:
         _rescale(work[0])
@@ -123,10 +127,16 @@ def _step(T: Complex, omega: float) -> float:
 
 @kernel
 def matrix_peak(T: Complex, B: Complex, C: Complex, D: Complex, rescale: bool) -> float:
-    """Return the largest singular value of M at any frequency.
+    """Return the largest singular value of M at any frequency, which is its H∞ norm.
 
-    With ``rescale`` the channels are first weighted at each frequency. That gives an upper bound
-    on the structured singular value μ for a complex diagonal perturbation, exact for two channels.
+        T       (n, n)      A - I, upper triangular
+        B       (n, p)      in the same basis
+        C       (p, n)      likewise
+        D       (p, p)
+
+    All are complex. With ``rescale`` the channels are first weighted at each frequency (Osborne
+    1960). That gives an upper bound on the structured singular value μ (Doyle 1982) for a complex
+    diagonal perturbation, exact for two channels.
     """
     system = T, B, C, D
     state = np.empty(len(T), dtype=np.complex128)

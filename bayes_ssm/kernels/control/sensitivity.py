@@ -42,7 +42,10 @@ def _sensitivity(table: Array, count: int, gain: float, omega: float) -> tuple[f
 
 @inner
 def _climb(table: Array, count: int, gain: float, kind: int, low: float, high: float) -> float:
-    """Return the height of the peak between a rising point and a falling one."""
+    """Return the height of the peak between a rising point and a falling one.
+
+    ``kind`` is PLAIN for |S|, or BALANCED for |S - ½|.
+    """
     height = rise = fall = 0.0
     for tries in range(20):
         # Bisect until the slope is nearly straight between the ends; then one secant step will do.
@@ -61,7 +64,7 @@ def _climb(table: Array, count: int, gain: float, kind: int, low: float, high: f
 
 @inner
 def _walk(table: Array, count: int, gain: float, found: Array) -> None:
-    """Search one loop."""
+    """Search one loop, whose roots are in the table of `crossings`, and fill ``found`` (3,)."""
     integrators = 0.0
     for i in range(count):
         if table[i, 0] == 0 and table[i, 1] == 0:
@@ -97,11 +100,19 @@ def _walk(table: Array, count: int, gain: float, found: Array) -> None:
 def find_peaks(
     gain: Array, zeros: NDArray[np.complex128], poles: NDArray[np.complex128], found: Array
 ) -> None:
-    """Fill each row of ``found`` with the largest |S|, the largest |S - ½|, and a count of turns.
+    """Find each loop's peak sensitivities, and count its turns for Nyquist's criterion.
+
+    The peak of |S| is one over the least distance from L to -1. That of |S - ½| is one over the
+    balanced disk margin (Seiler, Packard and Gahinet 2020).
+
+        gain    (draw,)
+        zeros   (draw, zero)    a NaN is padding
+        poles   (draw, pole)
+        found   (draw, 3)       overwritten: the largest |S|, the largest |S - ½|, and the count
 
     The count is how often L circles -1 anticlockwise. By Nyquist's criterion the closed loop is
     stable if it equals the number of poles outside the unit circle. It holds only if no pole is on
-    the circle, except at z = 1. A NaN among the zeros is padding.
+    the circle, except at z = 1.
     """
     table = np.empty((zeros.shape[1] + poles.shape[1], 5))
     for draw in range(len(gain)):

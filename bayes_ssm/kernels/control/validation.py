@@ -44,7 +44,11 @@ def _multiply(left: Array, right: Array, out: Array) -> None:
 
 @kernel
 def free_response(A: Array, C: Array, steps: int) -> Array:
-    """Return C Aᵗ for t below ``steps``, as (time, output, state)."""
+    """Return C Aᵗ for t below ``steps``: how the first state shows in the outputs at time t.
+
+    A is (n, n) and C is (p, n). The result (steps, p, n) holds the blocks of the extended
+    observability matrix. An entry below 1e-150 in size, or NaN, is set to zero.
+    """
     out, row = np.empty((steps, *C.shape)), C.copy()
     for t in range(steps):
         for i in range(len(C)):
@@ -73,6 +77,9 @@ def _condition(joint: Array, y: Array, P: Array, columns: Array) -> bool:
     """Condition on the outputs in turn, update P, and say whether it was there already.
 
     Row i of ``columns`` becomes the covariance of (y[t], x[t+1]) with standardised error i.
+
+    ``joint`` (p + n, p + n) comes as the covariance of those two, and is overwritten. ``y`` (p,)
+    only says which outputs are observed.
     """
     p, n, settled = len(y), len(P), True
     for i in range(p):
@@ -94,7 +101,19 @@ def _condition(joint: Array, y: Array, P: Array, columns: Array) -> bool:
 
 @kernel
 def run_filter(Gamma: Array, noise: Array, drift: Array, y: Array, first_cov: Array) -> Filtered:
-    """Filter the system (y[t], x[t+1]) = Γ x[t] + drift[t] + Normal(0, noise). NaN is a gap."""
+    """Run the augmented Kalman filter (de Jong 1991), which keeps the first state's mean unknown.
+
+    The system is (y[t], x[t+1]) = Γ x[t] + drift[t] + Normal(0, noise), with the outputs first.
+
+        Gamma       (p + n, n)          Γ: C above A
+        noise       (p + n, p + n)      [[R, Sᵀ], [S, Q]]
+        drift       (time, p + n)       what the inputs and the offsets add
+        y           (time, p)           NaN is a gap
+        first_cov   (n, n)              the covariance of x[0] about its unknown mean δ
+
+    Return `Filtered`. For a given δ, the predictions are ``predictions @ (1, δ)``, and the errors
+    likewise. Once the covariance has settled, it is not updated until the gaps change.
+    """
     (steps, p), n = y.shape, len(first_cov)
     out = Filtered(
         np.empty((steps, p, 1 + n)),
@@ -142,9 +161,16 @@ def run_filter(Gamma: Array, noise: Array, drift: Array, y: Array, first_cov: Ar
 def forget_latest(
     response: Array, gains: Array, errors: Array, mean: Array, variance: Array
 ) -> None:
-    """Turn one-step predictions into those ``len(response) + 1`` steps ahead, in place.
+    """Turn one-step predictions into those h steps ahead, in place.
 
-    The error of j steps ago moved the prediction by C Aʲ⁻¹ times its gain; that is taken back.
+    The error of j steps ago moved the prediction by C Aʲ⁻¹ times its gain. For j below h that is
+    taken back, and its square is added to the variance, since the errors are independent.
+
+        response    (h - 1, p, n)   from `free_response`
+        gains       (time, p, n)    from `run_filter`
+        errors      (time, p)       its standardised errors, at one first state
+        mean        (time, p)       the predictions; overwritten
+        variance    (time, p)       of their errors; overwritten
     """
     steps, p, n = gains.shape
     for t in range(steps):

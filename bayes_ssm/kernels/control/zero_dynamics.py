@@ -52,7 +52,10 @@ def _balance(S: Array) -> float:
 
 @inner
 def _reflect(S: Array, k: int, v: Array) -> None:
-    """Change the basis of the states after k so that column k has zeros below row k + 1."""
+    """Change the basis of the states after k so that column k has zeros below row k + 1.
+
+    This is a Householder reflection, applied on both sides. ``v`` (n + 1,) is scratch.
+    """
     size, tail = len(S), 0.0
     for i in range(k + 2, size):
         v[i] = S[i, k]
@@ -78,9 +81,19 @@ def _reflect(S: Array, k: int, v: Array) -> None:
 
 @kernel
 def reduce_to_zeros(systems: Array, gain: Array, count: Indices) -> None:
-    """Overwrite each system so that its last ``count`` rows and columns have its zeros.
+    """Reduce each system to a matrix whose eigenvalues are its zeros.
 
-    ``gain`` gets the leading coefficient of the numerator over a monic denominator.
+    States are taken off until the direct term d is more than rounding. The zeros are then the
+    eigenvalues of A - b c / d. It is the reduction of Emami-Naeini and Van Dooren (1982), for one
+    input and one output.
+
+        systems     (draw, n + 1, n + 1)    S; overwritten, with that matrix in its last ``count``
+                                            rows and columns
+        gain        (draw,)                 overwritten: the leading coefficient of the numerator
+                                            over a monic denominator
+        count       (draw,)                 overwritten: the number of zeros
+
+    A system whose response is zero gets 0 for both.
     """
     size = systems.shape[1]
     work = np.empty(size)

@@ -35,6 +35,9 @@ class Canonical(NamedTuple):
     """Γ₀, of which ``free`` marks the coordinates. Its inputs are centred by ``input_level``.
 
     ``shears[i, j]`` is what N gains when entry (i, j) of [A; C] exceeds ``fixed`` by one.
+
+    ``fixed`` and ``free`` are (d, k), ``shears`` (d, n, n, d), ``input_level`` (m,), and ``knees``
+    and ``sources`` (n,).
     """
 
     fixed: Array
@@ -95,7 +98,7 @@ def _side_by_side(U: Array, s: Array, rho: Array) -> Array:
 
 @routine
 def _shear(canonical: Array, form: Canonical) -> Array:
-    """Return N."""
+    """Return N (n, d): the sum of the shears, each times its entry's excess over ``fixed``."""
     d, n = form.shears.shape[:2]
     N = np.zeros((n, d))
     for i in range(d):
@@ -119,7 +122,19 @@ def _unshear(N: Array) -> Array:
 
 @kernel
 def unfold(position: Array, rotation: Array, form: Canonical) -> ChartParts:
-    """Return the system at a position."""
+    """Return the system at a position: the map from the coordinates to Γ and Π.
+
+        position    (size,)     U (n, n), J (n, n), ρ (p, p), s (n, p), the free entries of Γ₀, and
+                                w (n,) if there are offsets
+        rotation    (n, n)      O, orthogonal
+        form                    the canonical form
+
+    A triangle is held as the logs of its diagonal, and then the entries below it by rows. For U,
+    the held number h of a diagonal entry stands for knee log(1 + exp(h) / knee).
+
+    In the result, ``coefficients`` (d, k) is Γ and ``root`` (d, d) is G. The other fields are the
+    steps on the way, which the gradient needs.
+    """
     (d, k), n = form.fixed.shape, len(rotation)
     p, triangle = d - n, n * (n + 1) // 2
     U, J = _triangle(position, 0, n), _triangle(position, triangle, n)
@@ -173,7 +188,11 @@ def unfold(position: Array, rotation: Array, form: Canonical) -> ChartParts:
 
 @kernel
 def lower_root(root: Array) -> Array:
-    """Return the lower Cholesky factor of ``root @ root.T``, without forming that product."""
+    """Return the lower Cholesky factor of ``root @ root.T``, without forming that product.
+
+    ``root`` is (rows, columns), with no fewer columns than rows, and the result is (rows, rows).
+    It is the L of an LQ factorisation by Householder reflections.
+    """
     rows = block(root, 0, len(root), 0, root.shape[1])
     triangularise(rows)
     return block(rows, 0, len(root), 0, len(root))
@@ -181,7 +200,14 @@ def lower_root(root: Array) -> Array:
 
 @kernel
 def split_noise(root: Array, n: int) -> tuple[Array, Array, Array]:
-    """Return the root of R, its share in the states' noise, and the root of what is left."""
+    """Factor Π with the outputs' noise first, given any root (d, d) of it and the n states.
+
+    Return three blocks of that Cholesky factor:
+
+        ρ           (p, p)      lower triangular, with ρ ρᵀ = R
+        shared      (n, p)      S ρ⁻ᵀ: how the outputs' standardised noise enters the states
+        own         (n, n)      lower triangular: the root of Q - S R⁻¹ Sᵀ, which is what is left
+    """
     d = len(root)
     p, swapped = d - n, np.empty((d, d))
     put(swapped, root[n:], 0, 0)
@@ -216,7 +242,15 @@ def _canonical_state(coefficients: Array, form: Canonical) -> Array:
 
 @kernel
 def fold(coefficients: Array, root: Array, form: Canonical) -> tuple[Array, Array]:
-    """Return the position and the rotation of Γ and a root of Π: the inverse of `unfold`."""
+    """Return the coordinates of a system: the inverse of `unfold`.
+
+        coefficients    (d, k)      Γ
+        root            (d, d)      any root of Π
+        form                        the canonical form
+
+    It finds the basis T that takes Γ to that form, and splits T into O J⁻¹ U⁻¹. Return the
+    position (size,) and the rotation O (n, n).
+    """
     (d, k), n = coefficients.shape, len(form.sources)
     state = _canonical_state(coefficients, form)
     T_inverse, shift = block(state, 0, n, 0, n), block(state, 0, n, n, n + 1)

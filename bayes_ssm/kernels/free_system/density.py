@@ -1,6 +1,7 @@
-"""The posterior density of a free system in the coordinates of `system_chart`, and its gradient.
+"""The posterior density of a free system in the coordinates of `chart`, and its gradient.
 
-The states are integrated out. A name ``for_x`` is the slope of the log-density for x.
+The states are integrated out. A name ``for_x`` is the slope of the log-density for x, and has the
+shape of x. Each ``_pull`` is a step of the chain rule, backwards through `chart.unfold`.
 """
 
 import math
@@ -51,7 +52,11 @@ class Slopes(NamedTuple):
 def _filtered(
     coefficients: Array, noise: Array, first_mean: Array, first_cov: Array, u: Array, y: Array
 ) -> tuple[float, Array, Array]:
-    """Return what `steady_log_likelihood` does, by the Kalman filter, which allows gaps."""
+    """Return what `steady_log_likelihood` does, by the Kalman filter, which allows gaps.
+
+    That is one experiment's log-likelihood, and its slopes for Γ (d, k) and for ``noise``, which is
+    Π (d, d).
+    """
     (d, k), n = coefficients.shape, len(first_mean)
     p, m = d - n, k - n
     system = System(
@@ -105,7 +110,11 @@ def _log_likelihood(
 
 @routine
 def _pull_triangle(gradient: Array, at: int, lower: Array, slope: Array, power: float) -> float:
-    """Pass on a triangle's slope, with that of Σ (power - i) log lower[i, i]. Return that sum."""
+    """Pass on a triangle's slope, with that of Σ (power - i) log lower[i, i]. Return that sum.
+
+    The slopes for the numbers that hold ``lower``, the logs of its diagonal and then the entries
+    below it, are written to ``gradient`` from ``at`` on.
+    """
     total, below = 0.0, at + len(lower)
     for i in range(len(lower)):
         gradient[at + i] = slope[i, i] * lower[i, i] + power - i
@@ -118,7 +127,10 @@ def _pull_triangle(gradient: Array, at: int, lower: Array, slope: Array, power: 
 
 @routine
 def _add_prior(parts: ChartParts, prior: Array, for_coefficients: Array, for_root: Array) -> float:
-    """Return the prior's exponent, -½ |G⁻¹ (responses - Γ regressors)|², and add its slopes."""
+    """Return the prior's exponent, -½ |G⁻¹ (responses - Γ regressors)|², and add its slopes.
+
+    The regressors are the first k rows of ``prior`` (k + d, k + d), and the responses the other d.
+    """
     d, k = parts.coefficients.shape
     regressors, residuals = block(prior, 0, k, 0, k + d), block(prior, k, k + d, 0, k + d)
     add(residuals, -1.0, product(parts.coefficients, regressors), 0, 0)
@@ -191,7 +203,19 @@ def _pull_shear(parts: ChartParts, form: Canonical, slopes: Slopes) -> Slopes:
 def log_density(
     position: Array, rotation: Array, form: Canonical, target: ChartTarget
 ) -> tuple[float, Array]:
-    """Return the log posterior density of a position, up to a constant, and its gradient."""
+    """Return the log posterior density of a position, up to a constant, and its gradient.
+
+    It is the sum of the Kalman filter's log-likelihood, the log of the MNIW prior (Wills et al.
+    2012, equations 32 to 34), and the log Jacobian of the map from the position to Γ and Π.
+
+        position    (size,)     the coordinates, as `unfold` reads them
+        rotation    (n, n)      O, which is held fixed
+        form                    the canonical form
+        target                  the record, y (time, p) and u (time, m), and the prior
+
+    The gradient is (size,). A density that is not finite is returned as -inf, and its gradient
+    must not be used.
+    """
     (d, k), n = form.fixed.shape, len(rotation)
     p, parts = d - n, unfold(position, rotation, form)
     value, for_coefficients, for_root = _log_likelihood(parts.coefficients, parts.root, target)

@@ -7,6 +7,8 @@ That is reversible for the same conditional, and r = 0 is the paper's sampler.
 Π is a function of normal and chi-square variables (Bartlett's decomposition), and those are
 overrelaxed in the same way. A chi-square is reflected through its cube root, which is nearly
 normal, and a Metropolis test makes that exact.
+
+Below, r is ``relaxation``, F is ``noise_root``, and L11, L21 and L22 are the blocks of `mniw`.
 """
 
 import math
@@ -25,7 +27,11 @@ _FEWEST_DEGREES = 10
 
 
 class Random(NamedTuple):
-    """The random numbers of some sweeps, a row for each. They are overwritten."""
+    """The random numbers of some sweeps, a row for each. They are overwritten.
+
+    ``state_normals`` is (sweep, `normals_needed`) and ``parameter_normals`` (sweep, d, k + d).
+    ``chi_squares`` and ``exponentials``, which serve the Metropolis tests, are (sweep, d).
+    """
 
     state_normals: Array
     parameter_normals: Array
@@ -36,7 +42,10 @@ class Random(NamedTuple):
 
 @inner
 def _reflect_record(stack: Array, previous: Array, relaxation: float) -> None:
-    """Blend the stack with the record drawn before, and remember the result."""
+    """Blend the stack with the record drawn before, and remember the result.
+
+    That is new ← new + r (new - old), where ``previous`` (k + d, time) holds old.
+    """
     for i in range(len(previous)):
         new, old = stack[i], previous[i]
         for t in range(len(old)):
@@ -49,7 +58,10 @@ def _reflect_record(stack: Array, previous: Array, relaxation: float) -> None:
 def _reflect_normals(
     stack: Array, coefficients: Array, noise_root: Array, relaxation: float, normals: Array
 ) -> None:
-    """Mix into `normals` the ones that would give the present Γ, which is overwritten by them."""
+    """Mix into `normals` the ones that would give the present Γ, which is overwritten by them.
+
+    Those are Z = F⁻¹ (Γ L11 - L21), and the first k columns become √(1 - r²) normals - r Z.
+    """
     d, k = coefficients.shape
     fresh = math.sqrt(1.0 - relaxation**2)
     for i in range(d):
@@ -65,7 +77,11 @@ def _reflect_normals(
 
 @inner
 def _cube_root_score(chi_square: float, freedom: float) -> tuple[float, float]:
-    """Return the Wilson-Hilferty score, and the log of its density over the standard normal's."""
+    """Return the Wilson-Hilferty score, and the log of its density over the standard normal's.
+
+    With ν = ``freedom`` and v = 2 / (9ν), the score is ((χ² / ν)^⅓ - 1 + v) / √v. The log is
+    right up to a constant that depends on ν alone.
+    """
     variance = 2 / (9 * freedom)
     score = ((chi_square / freedom) ** (1 / 3) - 1 + variance) / math.sqrt(variance)
     return score, (freedom / 2 - 1 / 3) * math.log(chi_square) - chi_square / 2 + score**2 / 2
@@ -75,7 +91,11 @@ def _cube_root_score(chi_square: float, freedom: float) -> tuple[float, float]:
 def _reflect_bartlett(
     stack: Array, noise_root: Array, relaxation: float, random: Random, sweep: int, factor: Array
 ) -> None:
-    """Mix into this sweep's random numbers the ones that would give the present Π."""
+    """Mix into this sweep's random numbers the ones that would give the present Π.
+
+    Those are Bartlett's factor F⁻¹ L22, which is left in ``factor`` (d, d). It has normals below
+    its diagonal, and the roots of chi-squares on it.
+    """
     d, normals = len(noise_root), random.parameter_normals[sweep]
     k, fresh = normals.shape[1] - d, math.sqrt(1.0 - relaxation**2)
     for i in range(d):
@@ -106,7 +126,11 @@ def update_states(
     reflection: float,
     previous: Array,
 ) -> None:
-    """Fill the stack with the states and the gaps, overrelaxed against the `previous` ones."""
+    """Fill the stack with the states and the gaps, overrelaxed against the `previous` ones.
+
+    `normals` are scaled in place by √((1 - r) / (1 + r)), for r = `reflection`. The blend stretches
+    the draw by 1 + r, which makes that √(1 - r²). `previous` (k + d, time) gets the result.
+    """
     spread = math.sqrt((1.0 - reflection) / (1.0 + reflection))
     for i in range(len(normals)):
         normals[i] *= spread
@@ -124,7 +148,10 @@ def update_parameters(
     sweep: int,
     factor: Array,
 ) -> None:
-    """Overrelax a regression's parameters within the factored posterior. `factor` is scratch."""
+    """Overrelax a regression's parameters within the factored posterior. `factor` is scratch.
+
+    It overwrites Γ (d, k), F (d, d), the stack, and row `sweep` of the random numbers.
+    """
     normals = random.parameter_normals[sweep]
     _reflect_normals(stack, coefficients, noise_root, relaxation, normals)
     if relaxation:
@@ -144,9 +171,19 @@ def run_sweeps(
     previous: Array,
     resume: bool,
 ) -> None:
-    """Advance Γ and the root of Π in place, by one sweep for each row of the random numbers.
+    """Run the blocked Gibbs sampler (Wills et al. 2012, Algorithm 4), overrelaxed (Adler 1981).
 
-    `previous` keeps the latest completed record. It is read on entry only if `resume` is set.
+    A sweep draws the states and the gaps given Γ and Π, and then Γ and Π given those.
+
+        coefficients    (d, k)          Γ; overwritten by the last draw
+        noise_root      (d, d)          the lower Cholesky factor of Π; likewise
+        record, work                    as in `complete_record`
+        prior           (k + d, k + d)  the prior's square of `mniw`
+        random                          a row for each sweep to be made; overwritten
+        relaxation                      r, with 0 ≤ r < 1
+        previous        (k + d, time)   overwritten by the latest completed record
+        resume                          whether ``previous`` holds such a record on entry; if not,
+                                        the first draw of the states is not overrelaxed
     """
     factor = np.empty(noise_root.shape)
     for sweep in range(len(random.state_normals)):

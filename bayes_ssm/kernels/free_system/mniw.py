@@ -7,6 +7,8 @@ The regression is ξ = Γ z + w, w ~ N(0, Π). Set the data (z, ξ) as columns b
 
 and triangularise. The result [[L11, 0], [L21, L22]] holds the posterior: its V is L11 L11ᵀ, its
 M is L21 L11⁻¹ and its Λ is L22 L22ᵀ. No sum of squares is formed, and none is subtracted.
+
+Γ is (d, k). ``stack`` is (k + d, observations + k + d), with z above ξ in each column.
 """
 
 import math
@@ -18,7 +20,10 @@ from bayes_ssm.kernels.compiling import inner
 
 @inner
 def factor_posterior(stack: Array, prior: Array) -> None:
-    """Put the prior's square in the last columns of `stack`, and triangularise the whole."""
+    """Put the prior's square (k + d, k + d) in the last columns of `stack`, and triangularise.
+
+    The first k + d columns then hold [[L11, 0], [L21, L22]], and the others are zero.
+    """
     steps = stack.shape[1] - len(prior)
     for i in range(len(prior)):
         for j in range(len(prior)):
@@ -28,7 +33,7 @@ def factor_posterior(stack: Array, prior: Array) -> None:
 
 @inner
 def solve_coefficients(stack: Array, coefficients: Array) -> None:
-    """Overwrite `coefficients` with L21 L11⁻¹."""
+    """Overwrite `coefficients` (d, k) with L21 L11⁻¹, the posterior mean of Γ."""
     d, k = coefficients.shape
     for i in range(d):
         for j in range(k - 1, -1, -1):
@@ -42,9 +47,11 @@ def solve_coefficients(stack: Array, coefficients: Array) -> None:
 def draw_parameters(
     stack: Array, chi_squares: Array, normals: Array, coefficients: Array, noise_root: Array
 ) -> None:
-    """Draw Γ and the lower Cholesky factor of Π from a factored posterior, which is overwritten.
+    """Draw Γ and the lower Cholesky factor F of Π from a factored posterior, which is overwritten.
 
-    With ν degrees of freedom, `chi_squares[i]` has ν - d + 1 + i. `normals` is d by k + d.
+    Π is inverse Wishart with ν degrees of freedom, and Γ = (L21 + F Z) L11⁻¹. They go to
+    `noise_root` (d, d) and `coefficients` (d, k). `chi_squares[i]` has ν - d + 1 + i degrees of
+    freedom. `normals` (d, k + d) holds Z, and then the entries below the diagonal of G.
     """
     d, k = coefficients.shape
     # Bartlett: Gᵀ G is Wishart(ν, I) for this lower triangular G, and the root of Π is L22 G⁻¹.

@@ -28,6 +28,9 @@ class SweepRecord(NamedTuple):
     """Outputs (NaN for gaps), inputs, and the first state's mean and a root of its covariance.
 
     The state starts afresh at time 0 and wherever ``opens`` is set: there an experiment begins.
+
+    ``y`` is (time, p), ``u`` (time, m), ``first_mean`` (n,), ``first_root`` (n, n) and ``opens``
+    (time,).
     """
 
     y: Array
@@ -79,7 +82,11 @@ def normals_needed(record: SweepRecord) -> int:
 
 @inner
 def _load(coefficients: Array, noise_root: Array, work: Workspace) -> None:
-    """Lay out Γ, and make the noise triangular in (y, x), so that a rotation involves few rows."""
+    """Lay out Γ, and make the noise triangular in (y, x), so that a rotation involves few rows.
+
+    ``work.effects`` gets Γᵀ. ``work.blank`` gets 2n + p rows over the columns (x[t+1], y[t], w[t]):
+    n for w[t], and then Fᵀ, rotated.
+    """
     n, d, blank = len(work.root), len(noise_root), work.blank
     clear(blank)
     for i in range(d):
@@ -99,6 +106,11 @@ def _load(coefficients: Array, noise_root: Array, work: Workspace) -> None:
 def _factor_step(
     effects: Array, blank: Array, root: Array, y: Array, column: Array, factor: Array
 ) -> None:
+    """Set ``factor`` to the rows of one step, rotated into the three blocks.
+
+    They start as ``blank``, with P[t]ᵀ [Aᵀ, Cᵀ] added to its first n rows. ``root`` (n, n) is
+    P[t]ᵀ, and ``y`` (p,) only says which outputs are observed. ``column`` is scratch.
+    """
     n, p = len(root), len(y)
     for lane in range(0, factor.shape[1], LANES):
         for i in range(n):
@@ -117,6 +129,7 @@ def _factor_step(
 
 @inline
 def _same_gaps(y: Array, t: int) -> bool:
+    """Say whether the same outputs are missing at times t and t - 1."""
     same = True
     for i in range(y.shape[1]):
         same &= math.isnan(y[t, i]) == math.isnan(y[t - 1, i])
@@ -125,6 +138,11 @@ def _same_gaps(y: Array, t: int) -> bool:
 
 @inner
 def _forward(record: SweepRecord, work: Workspace) -> float:
+    """Run the square-root Kalman filter, and return the log-likelihood.
+
+    It fills ``work.factors``, ``work.slot`` and ``work.means``. Once P[t] has settled, one factor
+    serves until the gaps change or an experiment begins.
+    """
     y, u, first_mean, first_root, opens = record
     factors, slots, counts, means, effects, blank, root, column = work[:8]
     (steps, p), m, n = y.shape, u.shape[1], len(first_mean)
@@ -165,6 +183,11 @@ def _forward(record: SweepRecord, work: Workspace) -> float:
 
 @inner
 def _backward(record: SweepRecord, work: Workspace, normals: Array) -> None:
+    """Draw the states and the gaps from the last time to the first, into ``work.stack``.
+
+    (x[t+1], y[t], w[t]) is its filtered mean, plus the factor's second block times the w[t+1] that
+    has just been drawn, plus its third block times fresh ``normals``.
+    """
     y, u, first_mean, first_root, opens = record
     means, whitened, drawn, stack = work.means, work.column, work.drawn, work.stack
     (steps, p), m, n = y.shape, u.shape[1], len(first_mean)
@@ -205,9 +228,19 @@ def _backward(record: SweepRecord, work: Workspace, normals: Array) -> None:
 def complete_record(
     coefficients: Array, noise_root: Array, record: SweepRecord, work: Workspace, normals: Array
 ) -> float:
-    """Fill `work.stack` with a joint draw of the states and the gaps; return the log-likelihood.
+    """Draw the states and the missing outputs jointly, given the record, Γ and Π.
 
-    The draw is affine in `normals`, so zeros give the smoothed means.
+    This is forward filtering and backward sampling (Wills et al. 2012, Algorithm 2), corrected for
+    S ≠ 0. The draw is affine in ``normals``, so zeros give the smoothed means.
+
+        coefficients    (d, k)      Γ
+        noise_root      (d, d)      F, any root of Π
+        record                      the data and the distribution of the first state
+        work                        from `allocate`; overwritten
+        normals         (count,)    standard normals, as many as `normals_needed` says
+
+    Column t of ``work.stack`` becomes (x[t], u[t], x[t+1], y[t]), with the gaps filled. Return the
+    log-likelihood log p(y | Γ, Π) of the observed outputs.
     """
     _load(coefficients, noise_root, work)
     log_likelihood = _forward(record, work)

@@ -2,6 +2,8 @@
 
 The expected sums of squares are those of the smoothed means plus the sum of the smoothed
 covariances. The second is carried as a triangular root, so Π stays positive semidefinite.
+
+w[t] is the whitened state of `square_root`, and the stack's column t is (x[t], u[t], x[t+1], y[t]).
 """
 
 import math
@@ -20,7 +22,11 @@ from .square_root import SweepRecord, Workspace, complete_record
 def _smoothed_term(
     record: SweepRecord, work: Workspace, t: int, later: Array, joint: Array, term: Array
 ) -> None:
-    """From a root `later` of Cov w[t+1], find roots for w[t] and for the stack's column t."""
+    """From a root `later` of Cov w[t+1], find roots for w[t] and for the stack's column t.
+
+    All are given the whole record, and `later` (n, n) is lower triangular. `joint` (n + d, n + d)
+    gets a root for (x[t+1], y[t], w[t]), and `term` (k + d, n + d) one for the column.
+    """
     y, u, _, first_root, opens = record
     p, m, n = y.shape[1], u.shape[1], len(later)
     q, factor = work.observed[t], work.factors[work.slot[t]]
@@ -51,6 +57,11 @@ def _smoothed_term(
 def _add_smoothed_covariances(
     record: SweepRecord, work: Workspace, later: Array, joint: Array, term: Array, total: Array
 ) -> None:
+    """Add Σ Cov(column t | y), over all times, to the sum of squares of which `total` is a root.
+
+    `total` is (k + d, k + 2d + n), with the root in its first k + d columns. `later`, `joint` and
+    `term` are scratch for `_smoothed_term`.
+    """
     n, slot = len(later), work.slot
     t = len(slot) - 1
     while t >= 0:
@@ -82,10 +93,20 @@ def improve(
     count: float,
     zeros: Array,
 ) -> float:
-    """Take one EM step in place, and return the log-likelihood before it.
+    """Take one step of expectation-maximisation in place (Gibson and Ninness 2005).
 
-    `prior` is the prior's square and `count` divides the residual sum of squares: zeros and the
-    record's length for maximum likelihood. `zeros` stands for the normals of a state draw.
+    The E-step finds the expected sums of squares of (x[t], u[t], x[t+1], y[t]) given the record.
+    The M-step regresses (x[t+1], y[t]) on (x[t], u[t]) with them.
+
+        coefficients    (d, k)          Γ; overwritten by the regression's coefficients
+        noise_root      (d, d)          a root of Π; overwritten by a lower triangular one
+        record, work                    as in `complete_record`
+        prior           (k + d, k + d)  the prior's square of `mniw`; zeros for maximum likelihood
+        count                           divides the residual sum of squares to give Π; the
+                                        record's length for maximum likelihood
+        zeros           (normals,)      stands for the normals of a state draw
+
+    ``work.stack`` is left with the factored sums. Return the log-likelihood before the step.
     """
     (d, k), n = coefficients.shape, len(record.first_mean)
     log_likelihood = complete_record(coefficients, noise_root, record, work, zeros)

@@ -56,7 +56,11 @@ def allocate_halves(n: int, m: int, p: int, strict: int) -> Halves:
 
 @inner
 def _factor(triangle: Array, half: Regression) -> None:
-    """Find a regression's factored posterior from that of the whole."""
+    """Find a regression's factored posterior from that of the whole.
+
+    ``triangle`` has the whole's factor in its first 2n + m + p columns. The regression's own rows
+    of it are copied to ``half.stack`` and triangularised again.
+    """
     for i in range(len(half.rows)):
         for j in range(half.stack.shape[1]):
             half.stack[i, j] = triangle[half.rows[i], j]
@@ -65,7 +69,11 @@ def _factor(triangle: Array, half: Regression) -> None:
 
 @inner
 def _split(coefficients: Array, noise_root: Array, halves: Halves) -> None:
-    """Write Γ and the root of Π as the parameters of the two regressions."""
+    """Write Γ and the root of Π as the parameters of the two regressions.
+
+    The outputs get C, the free columns of D, and a root of R. The states get [A - G C, B - G D, G]
+    and a root of Q - G Sᵀ.
+    """
     outputs, states, root = halves
     p, n, k = len(outputs.noise_root), len(states.noise_root), coefficients.shape[1]
     for i in range(n + p):
@@ -94,7 +102,7 @@ def _split(coefficients: Array, noise_root: Array, halves: Halves) -> None:
 
 @inner
 def _join(halves: Halves, coefficients: Array, noise_root: Array) -> None:
-    """Undo ``_split``."""
+    """Undo ``_split``: overwrite Γ (d, k) and the lower Cholesky factor (d, d) of Π."""
     outputs, states, _ = halves
     p, n, k = len(outputs.noise_root), len(states.noise_root), coefficients.shape[1]
     for i in range(p):
@@ -120,6 +128,7 @@ def _join(halves: Halves, coefficients: Array, noise_root: Array) -> None:
 
 @inner
 def _draw(triangle: Array, half: Regression, relaxation: float, random: Random, sweep: int) -> None:
+    """Overrelax one regression's parameters, given the factored posterior of the whole."""
     _factor(triangle, half)
     _, stack, coefficients, noise_root, factor = half
     update_parameters(stack, coefficients, noise_root, relaxation, random, sweep, factor)
@@ -139,7 +148,20 @@ def run_strict_sweeps(
     previous: Array,
     resume: bool,
 ) -> None:
-    """Do as ``run_sweeps`` does, with D = 0. The states are drawn with those ``for_states``."""
+    """Run the blocked Gibbs sampler of `gibbs.run_sweeps` with D = 0.
+
+    A sweep draws the states and the gaps given Γ and Π, and then each of the two regressions from
+    its own MNIW posterior (Wills et al. 2012, Algorithm 3).
+
+        coefficients    (d, k)          Γ; overwritten by the last draw
+        noise_root      (d, d)          a root of Π; overwritten by a lower triangular one
+        record, work                    as in `complete_record`
+        prior           (k + d, k + d)  the prior's square of `mniw`, for the whole system
+        halves                          from `allocate_halves`; scratch
+        for_outputs                     the random numbers of the outputs' regression, by sweep
+        for_states                      those of the states' regression, and of the states
+        relaxation, previous, resume    as in `run_sweeps`
+    """
     for sweep in range(len(for_states.state_normals)):
         reflection = relaxation if resume or sweep > 0 else 0.0
         normals = for_states.state_normals[sweep]
@@ -153,6 +175,7 @@ def run_strict_sweeps(
 
 @inner
 def _maximise(triangle: Array, half: Regression, count: float) -> None:
+    """Set a regression's coefficients to L21 L11⁻¹, and its noise's root to L22 / √count."""
     _factor(triangle, half)
     solve_coefficients(half.stack, half.coefficients)
     d, k = half.coefficients.shape
@@ -165,9 +188,13 @@ def _maximise(triangle: Array, half: Regression, count: float) -> None:
 def maximise_strict(
     triangle: Array, halves: Halves, count: float, coefficients: Array, noise_root: Array
 ) -> None:
-    """Overwrite Γ and the root of Π with the best that have D = 0, from a factored posterior.
+    """Take the M-step of EM under the constraint D = 0, by least squares in each regression.
 
-    ``count`` divides the residual sums of squares.
+    triangle        (k + d, ≥ k + d)    the factored sums that `square_root_em.improve` leaves
+    halves                              from `allocate_halves`; scratch
+    count                               divides the residual sums of squares
+    coefficients    (d, k)              overwritten by Γ
+    noise_root      (d, d)              overwritten by the lower Cholesky factor of Π
     """
     _maximise(triangle, halves.outputs, count)
     _maximise(triangle, halves.states, count)

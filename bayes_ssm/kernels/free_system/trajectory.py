@@ -1,6 +1,7 @@
 """The no-U-turn sampler (Hoffman and Gelman 2014; Betancourt 2017) on a free system's chart.
 
-It moves z, the coordinates of a `Frame`, with a unit mass.
+It moves z, the coordinates of a `Frame`, with a unit mass. The energy is -log p(z) plus half the
+squared momentum.
 """
 
 import math
@@ -45,7 +46,16 @@ class Transition(NamedTuple):
 
 @kernel
 def evaluate(z: Array, rotation: Array, frame: Frame, target: ChartTarget) -> tuple[float, Array]:
-    """Return the log-density at z, and its gradient."""
+    """Return the log posterior density of z, up to a constant, and its gradient (size,).
+
+        z           (size,)     the coordinates in the frame
+        rotation    (n, n)      O of `chart`, which is held fixed
+        frame                   centre (size,), axes (size, size) and widening (n, size)
+        target                  the record and the prior
+
+    The log widths are REACH tanh(z[:n] / REACH) @ widening. Their sum is the log Jacobian, up to a
+    constant, and is added to `log_density` at the position ``centre + z * widths @ axes``.
+    """
     (n, size), position = frame.widening.shape, frame.centre.copy()
     widths, log_jacobian, sizes = np.empty(size), 0.0, np.empty(n)
     for j in range(n):
@@ -74,7 +84,10 @@ def evaluate(z: Array, rotation: Array, frame: Frame, target: ChartTarget) -> tu
 
 @routine
 def _leap(state: Array, step: float, rotation: Array, frame: Frame, target: ChartTarget) -> float:
-    """Advance z, its momentum and its gradient, the rows of ``state``. Return minus the energy."""
+    """Advance z, its momentum and its gradient, the rows of ``state``. Return minus the energy.
+
+    This is one leapfrog step, in place. ``state`` is (3, size), and ``step`` may be negative.
+    """
     for i in range(state.shape[1]):
         state[1, i] += 0.5 * step * state[2, i]
         state[0, i] += step * state[1, i]
@@ -88,7 +101,11 @@ def _leap(state: Array, step: float, rotation: Array, frame: Frame, target: Char
 
 @inner
 def _turns(first: Array, last: Array, direction: float) -> bool:
-    """Say whether going on at either end would bring the two ends closer."""
+    """Say whether going on at either end would bring the two ends closer.
+
+    Each end has the rows z and momentum. ``direction`` is 1 if ``last`` is later in the motion than
+    ``first``, and -1 if it is earlier.
+    """
     at_first = at_last = 0.0
     for i in range(first.shape[1]):
         apart = direction * (last[0, i] - first[0, i])
@@ -99,6 +116,7 @@ def _turns(first: Array, last: Array, direction: float) -> bool:
 
 @inner
 def _copy(out: Array, state: Array) -> None:
+    """Copy as many rows of ``state`` as ``out`` has."""
     for row in range(len(out)):
         for i in range(out.shape[1]):
             out[row, i] = state[row, i]
@@ -115,7 +133,21 @@ def no_u_turn(
     doublings: Array,
     uniforms: Array,
 ) -> Transition:
-    """Make one transition. ``doublings`` has two uniforms for each, and ``uniforms`` one a step."""
+    """Make one transition of the no-U-turn sampler, with multinomial sampling (Betancourt 2017).
+
+    The trajectory doubles, forwards or backwards at random, until it turns back on itself, diverges
+    or has doubled ``depth`` times. A point's weight is exp(-energy), and the draw favours the newer
+    half at each doubling. A half that turns or diverges within itself is thrown away.
+
+        z           (size,)         where the trajectory starts
+        momentum    (size,)         standard normals
+        step                        the length of a leapfrog step
+        rotation, frame, target     as in `evaluate`
+        doublings   (depth, 2)      uniforms: for the direction, and for moving to the new half
+        uniforms    (2 ** depth,)   one for each step, to pick a point within its half
+
+    Return the new z, the mean Metropolis probability over the steps, and their number.
+    """
     size, depth = len(z), len(doublings)
     ends, openings = np.empty((2, 3, size)), np.empty((depth, 2, size))
     chosen, candidate = np.empty((1, size)), np.empty((1, size))

@@ -1,4 +1,10 @@
-"""One step of the mixture Kalman filter: a Kalman step for every particle in every regime."""
+"""One step of the mixture Kalman filter: a Kalman step for every particle in every regime.
+
+A particle stands for a history of regimes, and holds the Gaussian distribution of the state given
+that history (Chen and Liu 2000). With n states and p outputs, the system in regime k is
+
+    x[t] = A[k] x[t-1] + c[k] + Normal(0, Q[k]),        y[t] = C[k] x[t] + Normal(0, R[k])
+"""
 
 import numpy as np
 
@@ -21,11 +27,20 @@ def branch(
     R: Array,
     y: Array,
 ) -> tuple[Array, Array, Array, bool]:
-    """Predict and update each particle under each regime, which is the matrices' first axis.
+    """Predict and update each particle under each regime, and weigh the regimes by Bayes' rule.
 
-    ``y`` (regime, output) has lost its offsets. ``chances`` (particle, regime) go in as the prior
-    probabilities and come out as the posterior ones. Return the means and covariances by
-    (particle, regime), each particle's log predictive density, and whether y had a density.
+        means       (particle, n)       of x[t-1]
+        covs        (particle, n, n)    likewise
+        chances     (particle, regime)  the prior probabilities; overwritten by the posterior ones
+        A, Q        (regime, n, n)
+        c           (regime, n)
+        C           (regime, p, n)
+        R           (regime, p, p)
+        y           (regime, p)         y[t] less each regime's offsets; NaN is a gap
+
+    Return the means (particle, regime, n) and covariances (particle, regime, n, n) of x[t] given
+    y[t], each particle's log predictive density of y[t], and whether y had a density: it has none
+    if a regime that is possible makes its variance singular.
     """
     count, regimes, n, p = len(means), len(A), means.shape[1], y.shape[1]
     new_means, new_covs = np.empty((count, regimes, n)), np.empty((count, regimes, n, n))
@@ -52,6 +67,7 @@ def branch(
 def _predict(
     mean: Array, cov: Array, work: Array, m: Array, P: Array, A: Array, c: Array, Q: Array
 ) -> None:
+    """Set ``mean[:n]`` to A m + c and ``cov[:n, :n]`` to A P Aᵀ + Q. ``work`` (n, n) is scratch."""
     n = len(m)
     for a in range(n):
         mean[a] = c[a]
@@ -69,7 +85,10 @@ def _predict(
 
 @inner
 def _append_outputs(mean: Array, cov: Array, C: Array, R: Array) -> None:
-    """Extend the moments of x to those of (x, y). Only the lower triangle is filled."""
+    """Extend the moments of x to those of (x, y). Only the lower triangle is filled.
+
+    ``mean`` (n + p,) gains C m, and ``cov`` (n + p, n + p) gains the rows [C P, C P Cᵀ + R].
+    """
     p, n = C.shape
     for a in range(p):
         mean[n + a] = 0.0
@@ -86,7 +105,11 @@ def _append_outputs(mean: Array, cov: Array, C: Array, R: Array) -> None:
 
 @inner
 def _condition(mean: Array, cov: Array, y: Array, sizes: Array) -> float:
-    """Condition on the outputs, the last first. Return their log-density, or NaN for none."""
+    """Condition on the outputs, the last first. Return their log-density, or NaN for none.
+
+    This is the Kalman update, one output at a time. It leaves the state's moments in ``mean[:n]``
+    and the lower triangle of ``cov[:n, :n]``. ``sizes`` (p,) is scratch.
+    """
     n, total = len(mean) - len(y), 0.0
     for j in range(len(y)):
         sizes[j] = cov[n + j, n + j]
@@ -107,7 +130,10 @@ def _condition(mean: Array, cov: Array, y: Array, sizes: Array) -> float:
 
 @inner
 def apply_bayes(chances: Array, logs: Array) -> float:
-    """Multiply probabilities by exp(logs) and normalise them. Return the log of their sum."""
+    """Multiply probabilities by exp(logs) and normalise them. Return the log of their sum.
+
+    Both are (regime,). If that sum is 0, the result is -inf and ``chances`` stay as they were.
+    """
     largest, total = -np.inf, 0.0
     for k in range(len(logs)):
         if chances[k] > 0.0 and logs[k] > largest:
@@ -138,6 +164,12 @@ def pick(chances: Array, uniform: float) -> int:
 
 @kernel
 def pick_each(regimes: Indices, chances: Array, parents: Indices, uniforms: Array) -> None:
-    """Draw each particle's regime with its parent's probabilities."""
+    """Draw each particle's regime with its parent's probabilities, by inverting their running sum.
+
+    regimes     (particle,)         overwritten by the draws
+    chances     (parent, regime)    probabilities; each row adds up to 1
+    parents     (particle,)         each particle's row of ``chances``
+    uniforms    (particle,)         on [0, 1)
+    """
     for i in range(len(regimes)):
         regimes[i] = pick(chances[parents[i]], uniforms[i])

@@ -1,6 +1,14 @@
-"""The mixture Kalman filter of the switching speed model, over a whole record.
+"""The mixture Kalman filter of the switching speed model (Sokolov 2025), over a whole record.
 
-Regimes 0, 1 and 2 are free flow, breakdown and recovery: α = 0, -1 and +1.
+Regimes 0, 1 and 2 are free flow, breakdown and recovery: α = 0, -1 and +1. With the speed x and its
+rate of change β,
+
+    x[t] = F x[t-1] + (1 - F) μ + α[t-1] β[t-1] + Normal(0, Q)
+    β[t] = max(0, β[t-1] + sigma_rate Normal(0, 1))
+    y[t] = x[t] + Normal(0, R)
+
+where F is the persistence if α[t] = 0, and otherwise 1. A particle holds α and β, and the mean and
+variance of x given their history.
 """
 
 import numpy as np
@@ -17,6 +25,7 @@ _LOG_TAU = 1.8378770664093453
 
 @inline
 def _alpha(regime: int) -> float:
+    """Return the α of a regime."""
     return 0.0 if regime == 0 else 2.0 * regime - 3.0
 
 
@@ -33,11 +42,26 @@ def filter_speeds(
     threshold: float,
     first: int,
 ) -> tuple[Array, Array]:
-    """Fill ``history`` (time, particle, 5) and ``parents``. Return the log terms and the ESS.
+    """Run the mixture Kalman filter (Chen and Liu 2000) over a record.
 
-    ``y`` has lost its covariates' effect, and ``transitions[t]`` leads into time t. Each row of
-    ``uniforms`` has a number for each particle and then those that the resampling needs.
-    With ``first`` = 1, the filter resumes from the particles in ``history[0]``.
+    At each time it weighs a particle by its predictive density of y[t], summed over the regimes,
+    resamples if that is due, draws the regime given y[t], and draws β from its random walk.
+
+        history     (time, particle, 5)     overwritten: MEAN, VARIANCE, ALPHA, BETA and WEIGHT
+        parents     (time, particle)        overwritten: each particle's place one time earlier
+        y           (time,)                 less its covariates' effect; NaN is a gap
+        transitions (time, 3, 3)            row i of entry t leads from regime i into time t; the
+                                            first regime is drawn from ``transitions[0, 0]``
+        numbers     (9,)                    μ, the persistence, Q, sigma_rate, R, the mean and
+                                            variance of x[0], and the mean and sd of β[0], uncut
+        normals     (time, particle)        for β
+        uniforms    (time, particle + more) for the regimes, and then those that `resample` needs
+        scheme                              a position in `weights.SCHEMES`
+        threshold                           resample if the ESS is below this share; 1 is always
+        first                               0, or 1 to resume from the particles in ``history[0]``
+
+    Return log p(y[t] | earlier y) and the effective sample size (ESS) before resampling, each
+    (time,). With ``first`` = 1 their first entries are not set.
     """
     mu, persistence, Q, sigma_rate, R = numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
     steps, count = normals.shape

@@ -12,10 +12,17 @@ SCHEMES = ("multinomial", "stratified", "systematic")
 
 @kernel
 def reweight(log_weights: Array, weights: Array, increments: Array) -> tuple[float, float]:
-    """Multiply normalised weights by exp(increments), and normalise both forms again.
+    """Multiply normalised weights w by exp(increments), and normalise them again.
 
-    Return the log of the sum before normalising, and the effective sample size. A NaN counts as
-    no weight. If no particle has any, the weights stay as they were and the result is (-inf, 0).
+    This is the weighting step of sequential importance sampling.
+
+        log_weights     (particle,)     log w; overwritten
+        weights         (particle,)     overwritten by the new w, and not read
+        increments      (particle,)     such as log p(y[t] | x[t]); NaN or +inf counts as no weight
+
+    Return log Σ w exp(increments), which estimates a term of the log-likelihood, and the effective
+    sample size 1 / Σ w² of the new weights (Kong, Liu and Wong 1994). If no particle has any
+    weight, the weights stay as they were and the result is (-inf, 0).
     """
     largest = _largest(log_weights, increments)
     if largest == -np.inf:
@@ -35,6 +42,7 @@ def reweight(log_weights: Array, weights: Array, increments: Array) -> tuple[flo
 
 @inner
 def _largest(log_weights: Array, increments: Array) -> float:
+    """Return the largest finite ``log_weights + increments``, or -inf if there is none."""
     largest = -np.inf
     for i in range(len(increments)):
         value = log_weights[i] + increments[i]
@@ -59,7 +67,18 @@ def _sums(weights: Array) -> tuple[float, float]:
 
 @kernel
 def resample(ancestors: Indices, weights: Array, uniforms: Array, scheme: int) -> None:
-    """Draw sorted ancestors. ``uniforms`` has one number more than there are ancestors."""
+    """Draw ancestors, in rising order, with probabilities equal to the weights.
+
+    Each is the particle at which the running sum of the weights passes a point in [0, 1). Of N
+    points, point i is the i-th smallest of N uniforms for the multinomial scheme, (i + u[i]) / N
+    for the stratified, and (i + u[0]) / N for the systematic (Douc, Cappé and Moulines 2005).
+
+        ancestors   (N,)            overwritten by the draws
+        weights     (particle,)     they add up to 1
+        uniforms    (N + 1,)        u; the systematic scheme needs only one, and the multinomial
+                                    overwrites them
+        scheme                      a position in ``SCHEMES``
+    """
     count = len(ancestors)
     scale = 1.0 / count
     if scheme == 0:  # sorted uniforms are normalised sums of exponentials
@@ -85,7 +104,11 @@ def resample(ancestors: Indices, weights: Array, uniforms: Array, scheme: int) -
 
 @inner
 def _systematic(ancestors: Indices, weights: Array, uniform: float, last: int) -> None:
-    """Mark where each particle's offspring begin, then fill in: no branch to mispredict."""
+    """Mark where each particle's offspring begin, then fill in: no branch to mispredict.
+
+    Those of particle j + 1 begin at ⌈N (w[0] + ... + w[j]) - uniform⌉. ``last`` is the last
+    particle that has any weight.
+    """
     count, reached = len(ancestors), 0.0
     for i in range(count):
         ancestors[i] = 0
