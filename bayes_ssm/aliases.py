@@ -24,7 +24,7 @@ type Records = Record | Mapping[str, Record] | Sequence[Record]
 type Matrix = ArrayLike | Variable | Sequence[Matrix]
 # The result of `sample` or `empirical_bayes`, or one of its groups.
 type Posterior = xr.DataTree | xr.Dataset
-# A python-control system, a gain, (numerator, denominator), or (A, B, C, D).
+# A python-control system, a gain, or (numerator, denominator).
 type Controller = control.LTI | ArrayLike | Sequence[ArrayLike]
 type RandomSeed = int | np.random.Generator | np.random.SeedSequence | None
 # The names of a variable's dimensions in a model.

@@ -12,4 +12,4 @@ def warn_if_unexcited(model: pm.Model) -> None:
     for record in records_of(model, PlantRV):
         op = record.owner.op
         if op.labels.input and (logged := op.logged(model, record)) is not None:
-            warn_of_feedback(*logged, op.labels.input)
+            warn_of_feedback(logged.y, logged.u, logged.opens, op.labels.input)

@@ -1,6 +1,6 @@
 """The draws of a model's matrices, as flat stacks that remember their labels."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from numbers import Integral
 
 import numpy as np
@@ -50,7 +50,7 @@ class Plant:
         what = f"the response of {self.size:,} draw(s) at {points:,} {name}"
         require_memory(numbers, what, f"ask for fewer {name}, or {FEWER_DRAWS}")
 
-    def position(self, dim: str, choice: str | int | None) -> int:
+    def position(self, dim: str, choice: Hashable) -> int:
         """Find an input or output by name or position; it may be left out if there is one."""
         names = self.draws[dim].values.tolist()
         if choice is None:

@@ -182,7 +182,9 @@ class Fit:
             for_each(run, draws, advance)
         return [stack.reshape(*leading, *stack.shape[1:]) for stack in stacks]
 
-    def dataset(self, variables: Labelled, **coords: ArrayLike) -> xr.Dataset:
+    def dataset(
+        self, variables: Mapping[str, tuple[tuple[str, ...], Array]], **coords: ArrayLike
+    ) -> xr.Dataset:
         """Label arrays (chain, draw, *dims). Vector data get no ``output`` dimension."""
         dims = {dim for names, _ in variables.values() for dim in names} - coords.keys()
         coords |= self.labels.coords(*sorted(dims))

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,6 @@ import pymc as pm
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from bayes_ssm.aliases import Record
 from bayes_ssm.intake import Series, as_pandas, read_count, read_regressors
 from bayes_ssm.intake.dates import are_row_numbers
 from bayes_ssm.intake.series import counts_from_zero
@@ -32,9 +32,7 @@ def continue_index(index: pd.Index, steps: int) -> pd.Index:
 class Future:
     """The horizon of a forecast, and the future data that the user has given by name."""
 
-    def __init__(
-        self, past: pd.Index, steps: int | None, given: Mapping[str, Record | None]
-    ) -> None:
+    def __init__(self, past: pd.Index, steps: int | None, given: Mapping[str, Any]) -> None:
         self.given = {name: value for name, value in given.items() if value is not None}
         self.past = past
         if steps is None:

@@ -18,8 +18,8 @@ class Labels(NamedTuple):
 
     time: pd.Index
     state: tuple[Hashable, ...]
-    output: tuple[Hashable, ...]
-    input: tuple[Hashable, ...]
+    output: tuple[str, ...]
+    input: tuple[str, ...]
     dt: float
     components: tuple[tuple[str, tuple[int, ...]], ...] = ()
     series: tuple[Hashable, ...] = ()  # the records of a batch
@@ -47,8 +47,8 @@ class Labels(NamedTuple):
 def system_labels(
     system: StateSpace,
     time: pd.Index,
-    outputs: tuple[Hashable, ...],
-    inputs: tuple[Hashable, ...],
+    outputs: tuple[str, ...],
+    inputs: tuple[str, ...],
     dt: float,
 ) -> Labels:
     """Return the labels of a record of this system."""
@@ -66,7 +66,7 @@ def declare_dimension(model: pm.Model, dim: str, labels: Collection[Hashable], o
         dim in model.coords and int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) != len(labels)
     )
     if known is not None and not isinstance(labels, pd.RangeIndex) and dim != "output":
-        taken = taken or not np.array_equal(known, tuple(labels))
+        taken = taken or not np.array_equal(known, np.array(tuple(labels)))
     dim = f"{owner}_{dim}" if taken else dim
     if dim not in model.coords:
         model.add_coord(dim, labels)

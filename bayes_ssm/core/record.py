@@ -16,7 +16,9 @@ from pymc.distributions.distribution import SymbolicRandomVariable, _support_poi
 from pytensor.graph import Apply, Variable
 from pytensor.graph.basic import Constant
 
-from bayes_ssm.aliases import Dims
+from bayes_ssm.aliases import Dims, Record
+from bayes_ssm.intake import Series
+from bayes_ssm.intake.matrices import is_symbolic
 from bayes_ssm.kernels.arrays import Array, Indices
 
 from .graph import observed_values, require_model, value_of
@@ -44,7 +46,8 @@ class RecordRV(SymbolicRandomVariable):
     def __init__(self, inputs: list[Variable], outputs: list[Variable], **props: object) -> None:
         if unknown := props.keys() - set(self.__props__):
             raise TypeError(f"{type(self).__name__} has no properties {sorted(unknown)}")
-        vars(self).update(props)
+        for name, value in props.items():
+            setattr(self, name, value)
         cores = [
             "(" + ",".join(f"d{i}_{axis}" for axis in range(x.ndim)) + ")"
             for i, x in enumerate(inputs[1:])
@@ -121,6 +124,13 @@ def _zeros(op: RecordRV, rv: Variable, *inputs: Variable) -> Variable:
 def as_matrix(record: Variable) -> Variable:
     """Give a single series a column axis."""
     return record[:, None] if record.ndim == 1 else record
+
+
+def as_record(observed: Record | Variable | None, y: Series) -> Variable:
+    """Return the last input of a record's node: the user's variable, or else the data as read."""
+    if is_symbolic(observed):
+        return observed.astype("float64")
+    return pt.constant(y.values[:, 0] if y.is_vector else y.values)
 
 
 def register_record(

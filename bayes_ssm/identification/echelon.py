@@ -14,10 +14,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from scipy.linalg import solve_discrete_are
 from scipy.special import comb
 
-from bayes_ssm.intake.matrices import is_symbolic
+from bayes_ssm.intake.matrices import Tensor, is_symbolic
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.system.statespace import StateSpace
 
@@ -73,7 +74,7 @@ class Echelon:
             for i, j in np.argwhere(free)
         ]
 
-    def pack(self, **blocks: Any) -> Array:
+    def pack(self, **blocks: ArrayLike) -> Array:
         """Return the vector of these blocks' free entries. Blocks broadcast; the rest are zero."""
         return np.concatenate(
             [np.broadcast_to(blocks.get(name, 0.0), x.shape)[x] for name, x in self.free.items()]
@@ -92,7 +93,7 @@ class Echelon:
         """Return a covariance of the first state that is wide enough for any stable system."""
         return np.diag((2 * self.bound) ** 2)
 
-    def matrices(self, vector: Any) -> InnovationSystem:
+    def matrices(self, vector: Tensor) -> InnovationSystem:
         """Return the system of a vector, numeric or symbolic."""
         xp, n, p = pt if is_symbolic(vector) else np, self.n, self.p
         blocks, first = {}, 0
@@ -152,7 +153,7 @@ class Echelon:
         )
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: Tensor, right: Tensor) -> Tensor:
     """Multiply matrices. An outer product is cheaper to compile and to run than a call of BLAS."""
     if not (is_symbolic(left) or is_symbolic(right)):
         return left @ right
@@ -160,7 +161,7 @@ def _product(left: Any, right: Any) -> Any:
     return left * right if left.type.shape[1] == 1 else left @ right
 
 
-def _invertible(partials: Any, n: int) -> Any:
+def _invertible(partials: Tensor, n: int) -> Tensor:
     """Map partial autocorrelations to the coefficients of an invertible moving average."""
     column: list[Any] = []
     for partial in (partials[k, 0] for k in range(n)):

@@ -70,9 +70,7 @@ class GibbsStep(OwnStep):
         "sweeps": (np.int64, []),
     }
 
-    def __new__(
-        cls, vars: Sequence[TensorVariable] | None = None, **options: object
-    ) -> "GibbsStep":
+    def __new__(cls, vars: Sequence[TensorVariable] | None = None, **options: Any) -> "GibbsStep":
         model = options.get("model") or pm.Model.get_context(error_if_none=False)
         if model is None:
             return object.__new__(cls)

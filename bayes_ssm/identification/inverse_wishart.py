@@ -50,7 +50,7 @@ class InverseWishartRV(SymbolicRandomVariable):
         scale: Matrix,
         start: Matrix,
         *,
-        size: Matrix | None = None,
+        size: Variable | None = None,
         rng: Variable | None = None,
     ) -> TensorVariable:
         nu, scale, start = map(pt.as_tensor, (nu, scale, start))

@@ -1,10 +1,9 @@
 """A change of variables that makes a posterior look like a standard normal one to a sampler."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
+from pytensor.graph import Variable
 
 from bayes_ssm.kernels.arrays import Array
 
@@ -18,11 +17,11 @@ class Whitening(Transform):
     def __init__(self, centre: Array, root: Array) -> None:
         self.centre, self.root = centre, root
 
-    def forward(self, value: Any, *inputs: Any) -> Any:
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
         return pt.dot(value - self.centre, np.linalg.inv(self.root).T)
 
-    def backward(self, value: Any, *inputs: Any) -> Any:
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
         return self.centre + pt.dot(value, self.root.T)
 
-    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
         return pt.full(value.shape[:-1], np.linalg.slogdet(self.root)[1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
+from typing import TypeGuard
 
 import numpy as np
 import pytensor.tensor as pt
@@ -26,7 +27,7 @@ type Tensor = Array | TensorVariable
 _UNIT_ROOT = 1 - 1e-10
 
 
-def is_symbolic(value: object) -> bool:
+def is_symbolic(value: object) -> TypeGuard[Variable]:
     """Say whether a value is a PyTensor variable."""
     return isinstance(value, Variable)
 

@@ -1,12 +1,11 @@
 """Tests of the standardised residuals, which a right model makes independent standard normal."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import xarray as xr
 from scipy import stats
 
+from bayes_ssm.aliases import Posterior
 from bayes_ssm.intake import read_count
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import stamped
@@ -26,7 +25,7 @@ _NAMES = [
 
 
 def check_residuals(
-    model: pm.Model, idata: Any, lags: int | None = None, *, var_name: str | None = None
+    model: pm.Model, idata: Posterior, lags: int | None = None, *, var_name: str | None = None
 ) -> xr.Dataset:
     """Test the residuals for autocorrelation, non-normality and a change of variance.
 

@@ -102,7 +102,9 @@ def compare(
     return table
 
 
-def _shared_time(fits: Any, var_name: str | None) -> pd.Index:
+def _shared_time(
+    fits: Mapping[str, tuple[pm.Model, xr.DataTree]], var_name: str | None
+) -> pd.Index:
     """Check that the fits are posteriors for one record, and return its times."""
     if not isinstance(fits, Mapping) or not all(
         isinstance(fit, tuple | list) and len(fit) == 2 for fit in fits.values()
@@ -138,7 +140,7 @@ def _efficiency(terms: xr.DataArray) -> float:
     return float(np.clip(share, 0.05, 1)) if np.isfinite(share) else 1.0
 
 
-def leave_future_out(terms: xr.DataArray, scored: Any, min_observations: int) -> Any:
+def leave_future_out(terms: xr.DataArray, scored: np.ndarray, min_observations: int) -> Any:
     """Estimate log p(y[t] | y before t) at the times ``scored``, as ArviZ's kind of result.
 
     Dividing the posterior by the one-step densities from t on gives the posterior before t.

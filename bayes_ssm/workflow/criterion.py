@@ -53,7 +53,8 @@ def criterion(
         raise ValueError(f"name must be one of the scalar parameters {scalars}, not {name!r}")
     if at is None and len(free) > 1:
         raise ValueError(f"at= is needed: a fit that sets the parameters other than {name}")
-    others = {x: posterior_of(at)[x].mean(("chain", "draw")).values for x in free if x != name}
+    fitted = xr.Dataset() if at is None or len(free) == 1 else posterior_of(at)
+    others = {x: fitted[x].mean(("chain", "draw")).values for x in free if x != name}
     value_of = parameters.function([free[name]])
     logp = parameters.function(
         [model.logp(jacobian=False) if method == "map" else model.observedlogp]

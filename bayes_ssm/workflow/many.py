@@ -3,7 +3,7 @@
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from hashlib import sha256
 from pathlib import Path
 from threading import Lock
@@ -16,7 +16,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorConstant
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import RandomSeed, Records
 from bayes_ssm.core.estimation import METHODS
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.intake import read_count
@@ -63,7 +63,7 @@ class _Task(NamedTuple):
 
 def fit_many(
     build: Callable[..., pm.Model],
-    data: Any,
+    data: Records | Mapping[Hashable, object],
     method: str = "sample",
     *,
     random_seed: RandomSeed = None,
@@ -157,7 +157,7 @@ def _report(outcomes: Mapping[Any, Any]) -> Fits:
     return fits
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     digest = sha256()
     for part in parts:
         digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
@@ -218,11 +218,11 @@ class _Store:
         if self.folder is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
 
-    def _path(self, name: Any) -> Path:
+    def _path(self, name: Hashable) -> Path:
         readable = re.sub(r"\W+", "_", str(name), flags=re.ASCII)[:40]
         return Path(self.folder or "", f"{readable}-{_digest(str(name))[:8]}.nc")
 
-    def fingerprint(self, name: Any) -> str | None:
+    def fingerprint(self, name: Hashable) -> str | None:
         if self.folder is None:
             return None
         try:
@@ -231,10 +231,10 @@ class _Store:
         except OSError:  # absent or damaged
             return None
 
-    def read(self, name: Any) -> xr.DataTree:
+    def read(self, name: Hashable) -> xr.DataTree:
         return xr.load_datatree(self._path(name), engine="h5netcdf")
 
-    def write(self, name: Any, fit: xr.DataTree) -> None:
+    def write(self, name: Hashable, fit: xr.DataTree) -> None:
         if self.folder is not None:
             # A kill leaves either the whole file or none.
             partial = self._path(name).with_suffix(".partial")

@@ -4,12 +4,10 @@
 over (chain, draw), and are conditional on each draw's parameters.
 """
 
-from typing import Any
-
 import pymc as pm
 import xarray as xr
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import Posterior, RandomSeed, Records
 from bayes_ssm.core.fit import Fit
 from bayes_ssm.core.future import Future
 from bayes_ssm.intake import read_count
@@ -23,7 +21,7 @@ _KINDS = {
 
 def filter_states(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     *,
     covariances: bool = False,
     var_name: str | None = None,
@@ -39,7 +37,7 @@ def filter_states(
 
 def smooth_states(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     *,
     covariances: bool = False,
     var_name: str | None = None,
@@ -55,7 +53,7 @@ def smooth_states(
 
 def sample_states(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     *,
     random_seed: RandomSeed = None,
     var_name: str | None = None,
@@ -66,7 +64,7 @@ def sample_states(
 
 
 def decompose(
-    model: pm.Model, idata: Any, *, var_name: str | None = None, progressbar: bool = True
+    model: pm.Model, idata: Posterior, *, var_name: str | None = None, progressbar: bool = True
 ) -> xr.Dataset:
     """Return each named part's share of the output, given the whole record.
 
@@ -81,7 +79,7 @@ def decompose(
 
 
 def residuals(
-    model: pm.Model, idata: Any, *, var_name: str | None = None, progressbar: bool = True
+    model: pm.Model, idata: Posterior, *, var_name: str | None = None, progressbar: bool = True
 ) -> xr.DataArray:
     """Return the one-step prediction errors, each divided by its sd.
 
@@ -96,13 +94,13 @@ def residuals(
 
 def forecast(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     steps: int | None = None,
     *,
     random_seed: RandomSeed = None,
     var_name: str | None = None,
     progressbar: bool = True,
-    **future: Any,
+    **future: Records | None,
 ) -> xr.Dataset:
     """Return a future path ``y`` for each draw, with that draw's ``y_mean`` and ``y_sd``.
 

@@ -10,7 +10,7 @@ import numpy as np
 from bayes_ssm.kernels.arrays import Array, Indices, Mask
 from bayes_ssm.kernels.compiling import kernel, routine
 
-from .derivatives import zeros_if
+from .derivatives import Gradient, zeros_if
 from .draws import simulate
 from .gradient import kalman_log_density
 from .scalar import scalar_log_density
@@ -76,7 +76,7 @@ def batch_log_density(
     if len(y) != len(spans):
         raise ValueError("the value does not have a row for each series")
     value, is_scalar = np.zeros(1), A[0].size == 1 and C[0].size == 1
-    out = (
+    out = Gradient(
         zeros_if(wanted & 1 << 0, A), zeros_if(wanted & 1 << 1, B),
         zeros_if(wanted & 1 << 2, C), zeros_if(wanted & 1 << 3, D),
         zeros_if(wanted & 1 << 4, Q), zeros_if(wanted & 1 << 5, S),
@@ -94,13 +94,20 @@ def batch_log_density(
         )  # fmt: skip
         found = scalar_log_density(*own) if is_scalar else kalman_log_density(*own)
         value[0] += found[0][0]
-        for matrix in range(7):
-            _add(out[:7][matrix], found[1:8][matrix], s, spans[s, 0])
-        for total, part in ((out[7], found[8]), (out[8], found[9]), (out[11], found[12])):
-            _add(total, part, s, spans[s, 0])
-        _add(out[9], found[10], s, 0)
-        _add(out[10], found[11], s, 0)
-        _add(out[12], found[13], s, spans[s, 0])
+        part, start = Gradient(*found[1:]), spans[s, 0]
+        _add(out.A, part.A, s, start)
+        _add(out.B, part.B, s, start)
+        _add(out.C, part.C, s, start)
+        _add(out.D, part.D, s, start)
+        _add(out.Q, part.Q, s, start)
+        _add(out.S, part.S, s, start)
+        _add(out.R, part.R, s, start)
+        _add(out.c, part.c, s, start)
+        _add(out.d, part.d, s, start)
+        _add(out.mean, part.mean, s, 0)
+        _add(out.cov, part.cov, s, 0)
+        _add(out.u, part.u, s, start)
+        _add(out.y, part.y, s, start)
     return (value, *out)
 
 

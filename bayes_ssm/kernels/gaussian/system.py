@@ -18,6 +18,8 @@ from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.compiling import inline, inner, kernel, routine
 from bayes_ssm.kernels.compiling.lanes import LANES, load, multiply_add, spread, store
 
+Timed = tuple[Any, Any, Any, Any, Any, Any, Any, Any, Any]
+
 
 class System(NamedTuple):
     """A linear Gaussian state-space model: arrays in kernels, PyTensor variables in graphs.
@@ -57,28 +59,27 @@ class System(NamedTuple):
     # Compiled code cannot call what follows.
 
     @property
-    def timed(self) -> tuple[Any, ...]:
+    def timed(self) -> Timed:
         """A to d: the arrays that have a time axis."""
         return self.A, self.B, self.C, self.D, self.Q, self.S, self.R, self.c, self.d
 
     @property
-    def numbers(self) -> tuple[Any, ...]:
+    def numbers(self) -> tuple[*Timed, Any, Any]:
         """All but the flags: the arrays that may depend on parameters."""
         return *self.timed, self.mean, self.cov
 
-    def around[T](self, *arrays: T) -> tuple[T, ...]:
+    def around[*Ts](self, *arrays: *Ts) -> tuple[*Timed, Any, Any, *Ts, Any, Any]:
         """Return a kernel's arguments: the numbers, then these arrays, then the flags."""
         return *self.numbers, *arrays, self.diffuse, self.stationary
 
     def map_timed[T](self, function: Callable[[T], T]) -> "System":
         """Return the system with ``function`` applied to each array that has a time axis."""
-        return self._make(
-            [*map(function, self.timed), self.mean, self.cov, self.diffuse, self.stationary]
-        )
+        timed = map(function, self.timed)
+        return self._replace(**dict(zip(self._fields, timed, strict=False)))
 
     def map_numbers[T](self, function: Callable[[T], T]) -> "System":
         """Return the system with ``function`` applied to each of its numbers."""
-        return self._make([*map(function, self.numbers), self.diffuse, self.stationary])
+        return self.map_timed(function)._replace(mean=function(self.mean), cov=function(self.cov))
 
 
 class Sparse(NamedTuple):

@@ -246,7 +246,7 @@ def read_known(
     given = 1.0 if given is None else given
     if is_symbolic(given) and rvs_in_graph(given):
         raise ValueError(f"{name} must be known: put what is uncertain in the output_offset")
-    values = given.eval(mode="FAST_COMPILE") if is_symbolic(given) else given
+    values: Any = given.eval(mode="FAST_COMPILE") if is_symbolic(given) else given
     constant = np.ndim(values) == 0
     if constant:
         values, y = np.full(len(y), values), replace(y, rows=None)
@@ -258,11 +258,11 @@ def read_known(
     refuse(series, series.values < 0, name, "a negative value")
     refuse(series, (series.values % 1 > 0) & (name == "trials"), name, "a fractional value")
     if is_symbolic(given):
-        given = given if constant else as_matrix(given)
+        known = given if constant else as_matrix(given)
     elif constant or model is None:
-        given = series.values[:1] if constant else series.values
+        known = series.values[:1] if constant else series.values
     elif len(series.columns) == 1:
-        given = data_over_time(name, series, None)[:, None]
+        known = data_over_time(name, series, None)[:, None]
     else:
-        given = data_over_time(name, Series(series.values, y.index, y.columns, False), "output")
-    return given * ones, series.values * ones
+        known = data_over_time(name, Series(series.values, y.index, y.columns, False), "output")
+    return known * ones, series.values * ones

@@ -1,5 +1,6 @@
 """The importance-sampling correction of an exponential-family fit."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from scipy import special
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import Posterior, RandomSeed
 from bayes_ssm.core.record import find_record
 from bayes_ssm.intake import read_count
 from bayes_ssm.kernels.arrays import Array
@@ -26,7 +27,7 @@ _SUMMARIES = ("log_weight", "log_weight_se", "state_ess", "state_pareto_k")
 
 def importance_sample(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     particles: int | None = None,
     *,
     random_seed: RandomSeed = None,
@@ -81,7 +82,9 @@ def importance_sample(
 
     log_weights = table["log_weight"].values.ravel()
     chosen = weights.resample(log_weights, rng)
-    groups = {name: x.to_dataset() for name, x in idata.children.items()} if is_tree else {}
+    groups: dict[Hashable, xr.Dataset] = (
+        {name: x.to_dataset() for name, x in idata.children.items()} if is_tree else {}
+    )
     # Whatever else was computed from the old draws no longer matches.
     groups = {
         name: _take(group, chosen) if name == "sample_stats" else group

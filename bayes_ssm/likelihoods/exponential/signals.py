@@ -2,7 +2,7 @@
 
 from functools import cache
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -110,7 +110,7 @@ def quadrature(family: Family, signals: Signals) -> tuple[Array, Array]:
     return signals.mean + nodes[:, None] * signals.sd, weights
 
 
-def mean_and_sd(values: Array, weights: Array, noise: Any = 0.0) -> tuple[Array, Array]:
+def mean_and_sd(values: Array, weights: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
     """Average over the first axis. ``noise`` is a variance around each value."""
     mean = np.tensordot(weights, values, 1)
     return mean, np.sqrt(np.tensordot(weights, (values - mean) ** 2 + noise, 1))

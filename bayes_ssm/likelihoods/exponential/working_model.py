@@ -3,10 +3,12 @@
 Each ends in a linear Gaussian working model, which the Kalman recursions then filter and smooth.
 """
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_ssm.intake.matrices import Tensor
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.exponential.laplace import laplace_log_density
 from bayes_ssm.kernels.exponential.linearise import first_guess, linearise
@@ -33,16 +35,16 @@ class SignalSystem(NamedTuple):
     known: Any  # (time or 1, column)
 
     @classmethod
-    def of(cls, values: Any) -> "SignalSystem":
+    def of(cls, values: Iterable[Tensor]) -> "SignalSystem":
         """Group the flat list that ``flat`` gives."""
         *arrays, u, parameters, known = values
         return cls(System(*arrays), u, parameters, known)
 
-    def flat(self) -> list[Any]:
+    def flat(self) -> list[Tensor]:
         """Return every array in one list."""
         return [*self.system, self.u, self.parameters, self.known]
 
-    def arguments(self, y: Any) -> list[Any]:
+    def arguments(self, y: Tensor) -> list[Tensor]:
         """Return the arrays in the order that the Laplace kernels take."""
         return [*self.system.around(self.u, self.parameters, y, self.known)]
 

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
 from bayes_ssm.aliases import RandomSeed, Records
-from bayes_ssm.core.fit import Labelled
 from bayes_ssm.core.future import Future, continue_index
 from bayes_ssm.core.graph import value_of
 from bayes_ssm.core.record import batch_values, chosen_series
@@ -94,7 +93,9 @@ class BatchFit(GaussianFit, op=BatchRV):
 
         return self.collect(description, self.outputs, run, rng=rng)
 
-    def dataset(self, variables: Labelled, **coords: ArrayLike) -> xr.Dataset:
+    def dataset(
+        self, variables: Mapping[str, tuple[tuple[str, ...], Array]], **coords: ArrayLike
+    ) -> xr.Dataset:
         if self.only is None:
             variables = {name: (("series", *dims), x) for name, (dims, x) in variables.items()}
         return super().dataset(variables, **coords)

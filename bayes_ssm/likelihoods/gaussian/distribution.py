@@ -17,7 +17,7 @@ from bayes_ssm.core.estimation import Estimation
 from bayes_ssm.core.graph import observed_values
 from bayes_ssm.core.labels import Labels, system_labels
 from bayes_ssm.core.plants import Logged
-from bayes_ssm.core.record import as_matrix, register_record
+from bayes_ssm.core.record import as_matrix, as_record, register_record
 from bayes_ssm.core.wording import Sections
 from bayes_ssm.intake import Series, read_regressors, read_series
 from bayes_ssm.intake.batches import is_batch
@@ -209,8 +209,6 @@ def read_record(
         arrays, (len(y), len(y.columns) - extra), None if u is None else u.values.shape, "inputs"
     )
 
-    if not is_symbolic(observed):
-        observed = pt.constant(y.values[:, 0] if y.is_vector else y.values)
     if u is None:
         inputs = np.empty((1, 0))
     elif is_symbolic(inputs):
@@ -218,4 +216,4 @@ def read_record(
     else:
         inputs = u.values
     labels = system_labels(system, y.index, y.columns, () if u is None else u.columns, dt)
-    return pt.as_tensor(inputs), observed.astype("float64"), labels
+    return pt.as_tensor(inputs), as_record(observed, y), labels

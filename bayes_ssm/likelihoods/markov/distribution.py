@@ -179,11 +179,11 @@ def chain_equations(name: str, emission: Emission, stationary: bool) -> str:
     )
 
 
-def _known(value: Array | Variable) -> Array | None:
+def _known(value: Record | Variable) -> Array | None:
     """Return the numbers of an array or of ``pm.Data``, or None."""
     if isinstance(value, SharedVariable):
         return value.get_value()
-    return None if is_symbolic(value) else value
+    return None if is_symbolic(value) else np.asarray(value)
 
 
 def _read(value: Matrix, argument: str, n: int | None = None) -> Array | Variable:
@@ -221,16 +221,16 @@ def _build(
         raise ValueError(f"give mu and sigma, or rate, or probability; not {list(names)}")
     transition = _read(transition, "transition")
     n, numbers = shape_of(transition)[0], _known(transition)
-    fixed_start = initial is None and numbers is not None
-    if fixed_start and connected_components(numbers > 0, connection="strong")[0] > 1:
+    groups = 1 if numbers is None else connected_components(numbers > 0, connection="strong")[0]
+    if initial is None and groups > 1:
         raise ValueError("initial is needed, since in transition some state cannot reach another")
     initial = np.empty(0) if initial is None else _read(initial, "initial", n)
     parameters = [_read(given[name], name, n) for name in names]
 
     if observed is None:
         observed = np.full(read_count(steps, "steps"), np.nan)
-    numbers = _known(observed) if is_symbolic(observed) else observed
-    y = read_series(np.zeros(shape_of(observed, "y")) if numbers is None else numbers, "y")
+    data = _known(observed) if is_symbolic(observed) else observed
+    y = read_series(np.zeros(shape_of(observed, "y")) if data is None else data, "y")
     if len(y.columns) != 1 or (is_symbolic(observed) and not y.is_vector):
         raise ValueError(f"observed must be one series, but has the shape {y.values.shape}")
     if steps not in (None, len(y)):

@@ -55,7 +55,7 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
 
     def run(
         self,
-        kernel: Callable[..., tuple[float, *tuple[Array, ...]]],
+        kernel: Callable[..., tuple],
         values: Sequence[Array],
         *more: Array,
     ) -> list[Array]:

@@ -13,7 +13,7 @@ from pytensor.graph import Variable
 from bayes_ssm.aliases import Dims, Matrix, Record
 from bayes_ssm.core.estimation import Estimation
 from bayes_ssm.core.labels import Labels
-from bayes_ssm.core.record import register_record
+from bayes_ssm.core.record import as_record, register_record
 from bayes_ssm.intake import read_count, read_series
 from bayes_ssm.intake.matrices import is_symbolic, shape_of
 
@@ -21,7 +21,7 @@ from .density import FilteredRV
 from .estimators import search
 from .filtering.compiled import read_parameters
 from .filtering.dynamics import Dynamics
-from .filtering.estimator import Estimator, ModelEstimator
+from .filtering.estimator import Estimator, ModelEstimator, Values
 from .filtering.model import METHODS, Model
 from .op import Filtering, FixedSeedLikelihood, SimulateRecord
 
@@ -133,7 +133,7 @@ def _estimator(
     if method not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, not {method!r}")
     if isinstance(model, Model):
-        examples = {
+        examples: Values = {
             name: np.full(shape_of(value, name), 0.5) if is_symbolic(value) else value
             for name, value in parameters.items()
         }
@@ -173,8 +173,7 @@ def _build(
     y = read_series(np.zeros(shape_of(observed, "y")) if is_symbolic(observed) else observed, "y")
     if steps not in (None, len(y)):
         raise ValueError(f"steps is {steps}, but observed has {len(y)} rows")
-    if not is_symbolic(observed):
-        observed = pt.constant(y.values[:, 0] if y.is_vector else y.values)
+    record = as_record(observed, y)
     filtering = Filtering(estimator, tuple(given), read_count(particles, "particles", 2))
     labels = Labels(y.index, tuple(estimator.state_names), y.columns, (), 1.0)
-    return NonlinearRV.rv_op(filtering, values, observed.astype("float64"), labels=labels)
+    return NonlinearRV.rv_op(filtering, values, record, labels=labels)

@@ -82,7 +82,7 @@ class NonlinearFit(Fit, op=NonlinearRV):
         data = future.extend(self.model, self.variable, self.outputs[:-1])
 
         def work(parameters: Values, rng: np.random.Generator) -> tuple[Array, ...]:
-            given = parameters | longer
+            given = {**parameters, **longer}
             return self.estimator.forecast(given, self.y, future.steps, self.particles, rng)
 
         arrays = self._each("Forecasting", work, random_seed, data)

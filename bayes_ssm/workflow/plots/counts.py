@@ -1,7 +1,7 @@
 """The panels that show counts and categories on the scale of the data."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,12 @@ from bayes_ssm.runtime.canvas import as_text, fill_bands
 
 from . import panels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def draw_response(
-    axis: Any, labels: Labels, response: Response, output: Hashable, levels: Array
+    axis: "Axes", labels: Labels, response: Response, output: Hashable, levels: Array
 ) -> None:
     """Draw one output's mean response over its data."""
     i = labels.output.index(output)
@@ -27,7 +30,7 @@ def draw_response(
 
 
 def draw_count_forecast(
-    axis: Any, time: pd.Index, quantiles: Array, mean: Array, levels: Array
+    axis: "Axes", time: pd.Index, quantiles: Array, mean: Array, levels: Array
 ) -> None:
     """Draw the mean, which says more than a whole-number median, and the bands as steps."""
     from matplotlib.ticker import MaxNLocator

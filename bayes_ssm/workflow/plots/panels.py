@@ -1,11 +1,13 @@
 """The pieces of a plot over time: which draws, which panels, and the bands of a mixture."""
 
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_ssm.aliases import Posterior
 from bayes_ssm.core.draws import posterior_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.canvas import (
@@ -16,26 +18,38 @@ from bayes_ssm.runtime.canvas import (
     read_axes,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+type Choice = Hashable | Sequence[Hashable] | None  # one label, several, or by default all
+type Panels = Axes | Sequence[Axes] | np.ndarray | None
+
 _MOST_DRAWS = 400
 
 
-def thinned(idata: Any) -> xr.Dataset:
+def thinned(idata: Posterior) -> xr.Dataset:
     """Return a few hundred of the draws at most, evenly spaced in every chain."""
     posterior = posterior_of(idata)
     step = -(-posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_DRAWS)
     return posterior.isel(draw=slice(None, None, step))
 
 
-def choose(wanted: Any, labels: Any, argument: str) -> list[Any]:
+def choose(wanted: Choice, labels: Iterable[Hashable], argument: str) -> list[Hashable]:
     """Return the labels that the user asked for; by default all."""
     labels = list(labels)
-    wanted = labels if wanted is None else [wanted] if np.ndim(wanted) == 0 else list(wanted)
-    if not wanted or any(label not in labels for label in wanted):
-        raise ValueError(f"`{argument}` must be among {labels}; got {wanted}")
-    return wanted
+    chosen = labels
+    if wanted is not None:
+        chosen = (
+            [wanted]
+            if isinstance(wanted, str) or not isinstance(wanted, Iterable)
+            else list(wanted)
+        )
+    if not chosen or any(label not in labels for label in chosen):
+        raise ValueError(f"`{argument}` must be among {labels}; got {chosen}")
+    return chosen
 
 
-def stacked_axes(ax: Any, count: int) -> Any:
+def stacked_axes(ax: Panels, count: int) -> np.ndarray:
     """Return panels one above the other."""
     return read_axes(ax, count, nrows=count, sharex=True, figsize=(9, 1.8 + 1.7 * count))
 
@@ -45,18 +59,18 @@ def by_draw(values: xr.DataArray) -> Array:
     return values.transpose("chain", "draw", "time").values.reshape(-1, values.sizes["time"])
 
 
-def normal_quantiles(result: xr.Dataset, name: str, levels: Array, **where: Any) -> Array:
+def normal_quantiles(result: xr.Dataset, name: str, levels: Array, **where: Hashable) -> Array:
     """Return the median and band ends of ``name_mean`` and ``name_sd``, mixed over draws."""
     mean, sd = (by_draw(select(result[f"{name}_{part}"], **where)) for part in ("mean", "sd"))
     return mixture_quantiles(mean, sd, probabilities(levels))
 
 
-def select(values: xr.DataArray, **where: Any) -> xr.DataArray:
+def select(values: xr.DataArray, **where: Hashable) -> xr.DataArray:
     """Select by label along those of these dimensions that the array has."""
     return values.sel({dim: label for dim, label in where.items() if dim in values.dims})
 
 
-def draw_bands(axis: Any, time: pd.Index, quantiles: Array, levels: Array, label: str) -> None:
+def draw_bands(axis: "Axes", time: pd.Index, quantiles: Array, levels: Array, label: str) -> None:
     """Draw a median and its bands."""
     x, bands = positions(time), quantiles[1:].reshape(len(levels), 2, -1)
     (line,) = axis.plot(x, quantiles[0], label=label, marker="o" if len(time) == 1 else None)
@@ -64,18 +78,27 @@ def draw_bands(axis: Any, time: pd.Index, quantiles: Array, levels: Array, label
         fill_bands(axis, x, levels, bands, line.get_color())
     else:  # an area would have no width
         for rank, (level, band) in enumerate(zip(levels, bands, strict=True)):
-            style = {"color": line.get_color(), "alpha": 0.4, "linewidth": 2 + 3 * rank}
-            axis.vlines(x, *band, label=f"{100 * level:g}% band", **style)
+            axis.vlines(
+                x,
+                band[0],
+                band[1],
+                label=f"{100 * level:g}% band",
+                color=line.get_color(),
+                alpha=0.4,
+                linewidth=2 + 3 * rank,
+            )
 
 
-def draw_probability(axis: Any, time: pd.Index, draws: Array, levels: Array, kind: str) -> None:
+def draw_probability(axis: "Axes", time: pd.Index, draws: Array, levels: Array, kind: str) -> None:
     """Draw the mean of probabilities (draw, time), which is the posterior one, and their bands."""
     bands = np.quantile(draws, probabilities(levels)[1:], axis=0)
     draw_bands(axis, time, np.vstack([draws.mean(axis=0), bands]), levels, f"{kind} probability")
     axis.set(ylim=(-0.04, 1.25), yticks=(0, 0.5, 1))  # with room for the legend
 
 
-def draw_data(axis: Any, time: pd.Index, values: Array, joined: bool = False) -> None:
+def draw_data(axis: "Axes", time: pd.Index, values: Array, joined: bool = False) -> None:
     """Draw observations as dots, which may be joined by a thin line."""
-    style = {"color": "0.15", "markersize": 3, "linewidth": 0.5}
-    axis.plot(positions(time), values, ".-" if joined else ".", label="Data", **style)
+    marks = ".-" if joined else "."
+    axis.plot(
+        positions(time), values, marks, label="Data", color="0.15", markersize=3, linewidth=0.5
+    )

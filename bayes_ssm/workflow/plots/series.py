@@ -4,14 +4,15 @@ Bands are pointwise and equal-tailed, and include the uncertainty of the paramet
 """
 
 import re
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 from scipy.special import ndtri
 
-from bayes_ssm.aliases import RandomSeed
+from bayes_ssm.aliases import Posterior, RandomSeed, Records
 from bayes_ssm.core.draws import posterior_of
 from bayes_ssm.core.fit import Fit
 from bayes_ssm.core.labels import Labels
@@ -31,25 +32,28 @@ from bayes_ssm.workflow.checks import autocorrelations, default_lags
 
 from . import counts, panels
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_STATES = 8
 _AUXILIARY = re.compile(r"_lag_\d+$|_aux(_\d+)?$")
 
 
-def _record(model: pm.Model, var_name: str | None) -> tuple[Labels, dict[Any, Array]]:
+def _record(model: pm.Model, var_name: str | None) -> tuple[Labels, dict[Hashable, Array]]:
     labels, y = one_series(model, var_name)
     return labels, dict(zip(labels.output, y.T, strict=True))
 
 
 def plot_states(
     model: pm.Model,
-    idata: Any,
-    states: Any = None,
+    idata: Posterior,
+    states: panels.Choice = None,
     *,
     kind: str = "smoothed",
     prob: Probabilities = (0.5, 0.95),
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: panels.Panels = None,
+) -> np.ndarray:
     """Plot the median of each state with credible bands, blank while it is diffuse.
 
     For a hidden Markov model, plot each state's probability, with bands over the draws.
@@ -101,14 +105,14 @@ def plot_states(
 
 def plot_components(
     model: pm.Model,
-    idata: Any,
-    components: Any = None,
+    idata: Posterior,
+    components: panels.Choice = None,
     *,
-    output: Any = None,
+    output: panels.Choice = None,
     prob: Probabilities = (0.5, 0.95),
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: panels.Panels = None,
+) -> np.ndarray:
     """Plot the data with the signal, and below it each component of the signal.
 
     ``components`` and ``output`` choose by label, by default all. Each output has a column of
@@ -145,17 +149,17 @@ def plot_components(
 
 def plot_forecast(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     steps: int | None = None,
     *,
     history: int | None = None,
-    output: Any = None,
+    output: panels.Choice = None,
     prob: Probabilities = (0.5, 0.95),
     random_seed: RandomSeed = None,
     var_name: str | None = None,
-    ax: Any = None,
-    **future: Any,
-) -> Any:
+    ax: panels.Panels = None,
+    **future: Records | None,
+) -> np.ndarray:
     """Plot the data and the forecast of new observations, one panel for each output.
 
     ``steps``, ``random_seed`` and ``**future`` go to `forecast`. ``history`` is how many of the
@@ -173,8 +177,15 @@ def plot_forecast(
         repeats = -(-1000 // (count * draws.sizes["chain"]))
         draws = draws.isel(draw=np.repeat(np.arange(count), repeats))
         draws = draws.assign_coords(draw=np.arange(count * repeats))
+    shows_progress = bool(future.pop("progressbar", True))
     result = verbs.forecast(
-        model, draws, steps=steps, random_seed=random_seed, var_name=var_name, **future
+        model,
+        draws,
+        steps,
+        random_seed=random_seed,
+        var_name=var_name,
+        progressbar=shows_progress,
+        **future,
     )
     time, ahead = labels.time, result.indexes["time"]
     if ahead.equals(pd.RangeIndex(len(time), len(time) + len(ahead))) and not time.equals(
@@ -202,14 +213,14 @@ def plot_forecast(
 
 def plot_residuals(
     model: pm.Model,
-    idata: Any,
+    idata: Posterior,
     lags: int | None = None,
     *,
-    output: Any = None,
+    output: panels.Choice = None,
     prob: Probabilities = (0.5, 0.95),
     var_name: str | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: panels.Panels = None,
+) -> np.ndarray:
     """Plot the standardised residuals over time, against normal quantiles, and their correlogram.
 
     Bands show the spread over draws, and dashed lines what a right model gives (95% limits). Each
@@ -224,12 +235,12 @@ def plot_residuals(
     if lags >= count:
         raise ValueError(f"`lags` must be less than the number of residuals, {count}; got {lags}")
     rows = len(outputs)
-    columns = 1 if ax is not None and np.size(ax) == rows else 3
+    columns = 1 if ax is not None and np.asarray(ax).size == rows else 3
     layout = {"figsize": (13, 3.3 * rows), "width_ratios": (2, 1, 1)}
     axes = read_axes(ax, rows * columns, nrows=rows, ncols=3, **layout)
     guide, limit = {"color": "0.4", "linestyle": "--", "linewidth": 0.8}, ndtri(0.975)
 
-    def spread(axis: Any, x: Any, draws: Array) -> None:
+    def spread(axis: "Axes", x: Array | pd.Index, draws: Array) -> None:
         quantiles = np.quantile(draws, panels.probabilities(levels), axis=0)
         (line,) = axis.plot(x, quantiles[0], ".", markersize=4, label="Median")
         if len(draws) > 1:
