@@ -42,7 +42,7 @@ def check_in_a_new_process(cases, setup="", **environment):
     found = json.loads(done.stdout)
     for name in cases:
         np.testing.assert_allclose(found[name], answer(name), rtol=1e-9, atol=1e-12, err_msg=name)
-    return done.stderr.splitlines()
+    return [line for line in done.stderr.splitlines() if line]  # a progress bar leaves a blank one
 
 
 def test_pure_python_gives_the_same_answers():

@@ -67,7 +67,7 @@ def _call_from_python(address: int, arguments: tuple[int | Array, ...]) -> None:
     _functions[address](*items)
 
 
-@kernel
+@numba.njit
 def call_address(address: int, arguments: tuple[int | Array, ...]) -> None:
     """Call the function that `c_function` gave this address, with a pointer for each array."""
     with numba.objmode():

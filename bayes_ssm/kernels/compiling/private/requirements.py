@@ -10,6 +10,7 @@ from collections.abc import Callable
 import llvmlite.binding as llvm
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.callconv import CPUCallConv
 from numba.core.compiler import Compiler, CompileResult
 
 
@@ -40,10 +41,10 @@ def check_requirements() -> None:
     _require(FunctionCache._impl_class, "filename_base", "locator")
     _require(FunctionCache._impl_class, "check_cachable", "reduce", "rebuild")
 
-    context = dispatcher.targetctx
-    _require(context, "compile_internal", "make_array", "nrt")
-    _require(context.call_conv, "get_function_type", "call_function", "return_status_propagate")
-    codegen = context.codegen()
+    # Ask the class: the shared context would remember these, and pass them on to all its copies.
+    _require(type(dispatcher.targetctx), "compile_internal", "make_array", "nrt", "call_conv")
+    _require(CPUCallConv, "get_function_type", "call_function", "return_status_propagate")
+    codegen = dispatcher.targetctx.codegen()
     _require(codegen, "_tm", "_create_empty_module", "magic_tuple")
     library = codegen.create_library("requirements")
     _require(library, "_final_module", "enable_object_caching", "get_pointer_to_function")
