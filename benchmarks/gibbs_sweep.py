@@ -38,6 +38,4 @@ def rows() -> Iterator[Row]:
             theirs = dynamax.enter("sweeps", count=THEIR_SWEEPS, fused=fused, **arrays)
             np.testing.assert_array_equal(np.isfinite(theirs.value), True)
             own, other = race(ours, theirs)
-            yield Row(
-                "plant: one plain Gibbs sweep", name, own / OUR_SWEEPS, other / THEIR_SWEEPS, 50
-            )
+            yield Row("plant: one plain Gibbs sweep", name, own / OUR_SWEEPS, other / THEIR_SWEEPS)

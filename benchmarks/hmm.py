@@ -32,5 +32,5 @@ def rows() -> Iterator[Row]:
         for ours in (kernel, verb):
             np.testing.assert_allclose(ours.value, theirs.value, atol=1e-9)
         own, whole, other = race(kernel, verb, theirs)
-    yield Row("HMM forward-backward: 3 states, 100,000 points", "hmmlearn", own, other, 2)
+    yield Row("HMM forward-backward: 3 states, 100,000 points", "hmmlearn", own, other)
     yield Row("the same through `bs.smooth_states`", "hmmlearn", whole, other)

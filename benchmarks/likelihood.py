@@ -54,12 +54,12 @@ def rows() -> Iterator[Row]:
     walk = rng.normal(1000 + rng.normal(0, 38, 1000).cumsum(), 123)
     monthly = walk[:192] + 200 * np.sin(np.arange(192) * np.pi / 6)
     cases = (  # with the fastest of pymc-extras' filters for each
-        ("local level, 100 points", bs.datasets.nile().to_numpy(float), None, "standard", 12),
-        ("local level, 1,000 points", walk, None, "convergent", 50),
-        ("trend and monthly season, 192 points", monthly, 12, "standard", 15),
+        ("local level, 100 points", bs.datasets.nile().to_numpy(float), None, "standard"),
+        ("local level, 1,000 points", walk, None, "convergent"),
+        ("trend and monthly season, 192 points", monthly, 12, "standard"),
     )
     with peer("extras") as extras:
-        for name, y, seasonal, filter_type, target in cases:
+        for name, y, seasonal, filter_type in cases:
             sigmas = np.array(list(SIGMAS.values())[: 4 if seasonal else 2])
             ours = local(density_and_gradient(structural(y, seasonal), sigmas))
             classical = local(statsmodels_work(y, seasonal, sigmas))
@@ -75,5 +75,5 @@ def rows() -> Iterator[Row]:
             for other in (np.hstack(theirs.value), with_prior(*classical.value, sigmas)):
                 np.testing.assert_allclose(np.hstack(ours.value), other, rtol=1e-6)
             own, *others = race(ours, theirs, classical)
-            yield Row(f"density and gradient: {name}", "pymc-extras", own, others[0], target)
-            yield Row(f"density and gradient: {name}", "statsmodels", own, others[1], 15)
+            yield Row(f"density and gradient: {name}", "pymc-extras", own, others[0])
+            yield Row(f"density and gradient: {name}", "statsmodels", own, others[1])

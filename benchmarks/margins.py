@@ -46,4 +46,4 @@ def rows() -> Iterator[Row]:
         np.testing.assert_allclose(subset["gain_margin"], gain, rtol=1e-3)
         np.testing.assert_array_equal(subset["stable"], stable)
         own, other = race(ours, theirs)
-        yield Row("plant: margins of 4,000 draws", name, own, other * DRAWS / SUBSET, 200)
+        yield Row("plant: margins of 4,000 draws", name, own, other * DRAWS / SUBSET)

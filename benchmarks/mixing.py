@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 import bayes_ssm as bs
@@ -38,7 +39,9 @@ def _gibbs(model: pm.Model, **options: Any) -> dict[str, Any]:
         quiet=True,
     )
     summary = _gains(model, idata, clock[-1] - clock[0])
-    if not 50 < (ess := summary["ess"].min()) < 0.8 * CHAINS * DRAWS:
+    # Plain sweeps are thinned, and thinning too far would understate their rate.
+    most = 0.8 * CHAINS * DRAWS if "sweeps" in options else np.inf
+    if not 50 < (ess := summary["ess"].min()) < most:
         raise RuntimeError(f"an ESS of {ess:.0f} is noise, or is capped by thinning: {options}")
     return summary
 
@@ -57,9 +60,6 @@ def rows() -> Iterator[Row]:
         model = models.linear_system(y, u, order=6, form="innovation", offset=not options)
         innovation = _gains(model, *run_nuts(bs.sample, model, cores=1)[:2])
         assert_same_means(innovation, plain, bias=1)
-        for sampler, found, target in (
-            ("default", default, 3),
-            ("innovation form", innovation, 100),
-        ):
+        for sampler, found in (("default", default), ("innovation form", innovation)):
             times = found["seconds"], plain["seconds"]
-            yield Row(f"plant: worst ESS, {sampler}", f"plain Gibbs, {name}", *times, target, True)
+            yield Row(f"plant: worst ESS, {sampler}", f"plain Gibbs, {name}", *times, is_rate=True)

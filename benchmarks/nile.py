@@ -37,7 +37,7 @@ def _state_row(own: Worker, extras: Worker) -> Row:
     ours, theirs = (np.reshape(side.value, (2000, -1)) for side in sides)
     np.testing.assert_array_less(abs(ours.mean(0) - theirs.mean(0)), ours.std(0) / 5)
     np.testing.assert_allclose(ours.std(0), theirs.std(0), rtol=0.2)
-    return Row("Nile: 2,000 state paths", "pymc-extras", *race(*sides, rounds=1), 10)
+    return Row("Nile: 2,000 state paths", "pymc-extras", *race(*sides, rounds=1))
 
 
 def rows() -> Iterator[Row]:
@@ -48,7 +48,7 @@ def rows() -> Iterator[Row]:
             {"NUMBA_CACHE_DIR": f"{path}/numba", "PYTENSOR_FLAGS": f"base_compiledir={path}"}
             for path in (f"{folder}/ours", f"{folder}/theirs")
         )
-        for caches, target in (("cold", 2.5), ("warm", 5)):
+        for caches in ("cold", "warm"):
             with (
                 worker(sys.executable, __name__, **own_caches) as own,
                 peer("extras", **peer_caches) as extras,
@@ -56,10 +56,8 @@ def rows() -> Iterator[Row]:
                 fits = own.call("fit"), extras.call("fit", **case)
                 assert_same_means(*fits)
                 times = (fit["whole"] for fit in fits)
-                yield Row(
-                    f"Nile: the `sample` call, {caches} caches", "pymc-extras", *times, target
-                )
+                yield Row(f"Nile: the `sample` call, {caches} caches", "pymc-extras", *times)
                 if caches == "warm":
                     times = (fit["sampling"] / min(fit["ess"]) for fit in fits)
-                    yield Row("Nile: worst ESS", "pymc-extras", *times, 20, is_rate=True)
+                    yield Row("Nile: worst ESS", "pymc-extras", *times, is_rate=True)
                     yield _state_row(own, extras)

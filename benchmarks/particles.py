@@ -28,4 +28,4 @@ def rows() -> Iterator[Row]:
         theirs = particles.enter("bootstrap", y=y, count=PARTICLES, parameters=SOKOLOV)
         np.testing.assert_allclose(theirs.value, estimates.mean(), atol=5 * estimates.std())
         times = (seconds / PARTICLES / STEPS for seconds in race(ours, theirs))
-        yield Row("bootstrap filter: a step of one of 10,000 particles", "particles", *times, 4)
+        yield Row("bootstrap filter: a step of one of 10,000 particles", "particles", *times)

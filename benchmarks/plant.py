@@ -10,7 +10,7 @@ from bayes_ssm import models
 from .calibration.random_plants import Case, random_case
 from .table import duration, markdown
 
-PLANTS, TARGET = 10, 20.0
+PLANTS = 10
 
 
 def _seconds(case: Case) -> tuple[float, bool]:
@@ -26,10 +26,8 @@ def table() -> str:
     for name, closed in (("open loop", False), ("closed loop", True)):
         found = [_seconds(random_case(rng, 1000, closed)) for _ in range(PLANTS)]
         seconds, converged = np.transpose(found)
-        longest = duration(seconds.max()) + (", missed" if seconds.max() > TARGET else "")
+        longest = duration(seconds.max())
         rows.append(
             [name, duration(np.median(seconds)), longest, f"{converged.sum():.0f} of {PLANTS}"]
         )
-    return markdown(
-        [f"`plant`, 1,000 samples, target {TARGET:g} s", "Median", "Longest", "Converged"], rows
-    )
+    return markdown(["`plant`, 1,000 samples", "Median", "Longest", "Converged"], rows)

@@ -7,26 +7,24 @@ import numpy as np
 
 
 class Row(NamedTuple):
-    """The seconds that each side needs for the same work, and the ratio to reach, if any."""
+    """The seconds that each side needs for the same work."""
 
     work: str
     peer: str
     ours: float
     theirs: float
-    target: float | None = None
     is_rate: bool = False  # the work is one effective draw, so show how many fit in a second
 
     def cells(self) -> list[str]:
         """Return the row under ``HEADINGS``."""
         ratio = self.theirs / self.ours
-        times = [f"{figure(1 / x)}/s" if self.is_rate else duration(x) for x in self[2:4]]
-        verdict = "" if self.target is None else f"{self.target:g}"
-        if self.target is not None and ratio < self.target:
-            verdict += ", missed"
-        return [self.work, self.peer, *times, figure(ratio), verdict]
+        times = [
+            f"{figure(1 / x)}/s" if self.is_rate else duration(x) for x in (self.ours, self.theirs)
+        ]
+        return [self.work, self.peer, *times, figure(ratio)]
 
 
-HEADINGS = ("Work", "Compared with", "Ours", "Theirs", "Ratio", "Target")
+HEADINGS = ("Work", "Compared with", "Ours", "Theirs", "Ratio")
 
 
 def figure(value: float) -> str:

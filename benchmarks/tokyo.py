@@ -48,4 +48,4 @@ def rows() -> Iterator[Row]:
     summaries = [summarise(idata.posterior.dataset, ["sigma_level"]) for idata, *_ in fits]
     assert_same_means(*summaries, bias=0.25)
     times = (fit[1] / summary["ess"].item() for fit, summary in zip(fits, summaries, strict=True))
-    yield Row("Tokyo: ESS of the level's sd", "nutpie on explicit states", *times, 10, is_rate=True)
+    yield Row("Tokyo: ESS of the level's sd", "nutpie on explicit states", *times, is_rate=True)

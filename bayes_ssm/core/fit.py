@@ -1,6 +1,6 @@
 """The second protocol: a record's `Fit` does the work for a posterior."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, NamedTuple
 
 import numpy as np

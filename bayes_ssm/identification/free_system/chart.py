@@ -90,7 +90,7 @@ def _shears(transition: Array, free: Mask, output_whitening: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """The coordinates of `kernels.system_chart`."""
+    """The coordinates of `kernels.free_system.chart`."""
 
     form: Canonical
     regressor_root: Array  # of the sum of squares of the canonical states and inputs

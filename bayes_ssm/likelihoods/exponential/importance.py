@@ -82,9 +82,7 @@ def importance_sample(
 
     log_weights = table["log_weight"].values.ravel()
     chosen = weights.resample(log_weights, rng)
-    groups: dict[Hashable, xr.Dataset] = (
-        {name: x.to_dataset() for name, x in idata.children.items()} if is_tree else {}
-    )
+    groups = {name: x.to_dataset() for name, x in idata.children.items()} if is_tree else {}
     # Whatever else was computed from the old draws no longer matches.
     groups = {
         name: _take(group, chosen) if name == "sample_stats" else group
@@ -94,7 +92,7 @@ def importance_sample(
     groups |= {"posterior": _take(fit.posterior, chosen), "states": _take(states, chosen)}
     result = xr.DataTree.from_dict(groups | {"importance": table})
 
-    attrs: dict[str, Any] = dict(idata.attrs) | {"particles": count}
+    attrs: dict[Hashable, Any] = dict(idata.attrs) | {"particles": count}
     attrs |= {name: float(np.median(table[name])) for name in ("state_ess", "state_pareto_k")}
     if total > 1:
         attrs["posterior_ess"] = weights.effective_size(log_weights)
@@ -152,7 +150,7 @@ def _take(group: xr.Dataset, chosen: NDArray[np.intp]) -> xr.Dataset:
     return taken.assign_coords({dim: group[dim] for dim in dims})
 
 
-def _troubles(attrs: dict[str, Any], level: str, count: int) -> list[str]:
+def _troubles(attrs: dict[Hashable, Any], level: str, count: int) -> list[str]:
     k, ess = attrs.get(f"{level}_pareto_k", np.nan), attrs.get(f"{level}_ess", np.nan)
     if k > _HEAVY_TAIL:
         return [f"the {level} weights have Pareto k = {k:.2f}, so the correction is unreliable"]
