@@ -92,7 +92,7 @@ def link(
     The intrinsic takes the tuple of inputs, in any layout. ``arrays`` are their contiguous types.
     """
     argument_types = (*arrays, *(types.int64 for _ in constants))
-    symbol = f"{kernel.__module__}.{kernel.__name__}".replace(".", "_")
+    symbol = f"{kernel.__module__}.{kernel.py_func.__name__}".replace(".", "_")
     compiled = publish(symbol, kernel, argument_types)
     result_type = compiled.signature.return_type
 

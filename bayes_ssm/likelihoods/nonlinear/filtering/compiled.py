@@ -84,7 +84,7 @@ def read_parameters(parameters: Mapping[str, ArrayLike] | None) -> Values:
         except (TypeError, ValueError):
             raise ValueError(f"parameters[{name!r}] must be a number or an array") from None
         if not array.ndim and np.isnan(array):
-            raise ValueError(f"parameters[{name!r}] must be a number, not {value}")
+            raise ValueError(f"parameters[{name!r}] must be a number, not {value!s}")
         values.append(array if array.ndim else float(array))
     return (*values, 0.0)
 
@@ -168,8 +168,15 @@ def loops(
                 out[j, i] = move_density(x_of(targets, j), x_of(particles, i), t, of(p, i))
 
     return Loops(
-        of,
-        x_of,
-        *map(jit, (first, initial, drawing(move), weighing(observe), weighing(predict))),
-        *map(jit, (conditional, initial_density, transition_density, drawing(draw))),
+        parameters=of,
+        state=x_of,
+        first=jit(first),
+        initial=jit(initial),
+        transition=jit(drawing(move)),
+        observation=jit(weighing(observe)),
+        predictive=jit(weighing(predict)),
+        conditional=jit(conditional),
+        initial_density=jit(initial_density),
+        transition_density=jit(transition_density),
+        emit=jit(drawing(draw)),
     )
