@@ -1,8 +1,8 @@
 """The default Gibbs step against its sweeps alone, on simulated and real records."""
 
+import os
 import runpy
 import sys
-import time
 import warnings
 from collections.abc import Iterator
 
@@ -59,11 +59,17 @@ def _records() -> Iterator[tuple[str, np.ndarray, np.ndarray, int]]:
         yield name.replace("_", " "), y, u, order
 
 
+def _processor_seconds() -> float:
+    """Count this process and the chains' processes, so that other work does not matter."""
+    used = os.times()
+    return used.user + used.system + used.children_user + used.children_system
+
+
 def _run(model: pm.Model, **options: object) -> tuple[float, float, str]:
-    """Return the elapsed seconds, the worst ESS, and the largest R-hat with the verdict."""
-    began = time.perf_counter()
-    idata = bs.sample(model, random_seed=SEED, quiet=True, **options)
-    seconds = time.perf_counter() - began
+    """Return the processor seconds, the worst ESS, and the largest R-hat with the verdict."""
+    began = _processor_seconds()
+    idata = bs.sample(model, random_seed=SEED, mp_ctx="fork", quiet=True, **options)
+    seconds = _processor_seconds() - began
     draws = identified_draws(model, idata["posterior"].to_dataset())
     ess = min(float(each.min()) for each in az.ess(draws).values())
     r_hat = max(float(each.max()) for each in az.rhat(draws).values())
@@ -92,5 +98,5 @@ def table() -> str:
         )
         print("  " + " | ".join(rows[-1]), file=sys.stderr)
     rows.append(["median", *[""] * 7, figure(np.median(gains))])
-    headings = ["Record", "Samples × outputs", "Order", "Time", "ESS", "R-hat"]
+    headings = ["Record", "Samples × outputs", "Order", "Processor time", "ESS", "R-hat"]
     return markdown([*headings, "ESS, sweeps alone", "R-hat, sweeps alone", "Gain a second"], rows)
