@@ -8,16 +8,12 @@ curvature -W at η. So smoothing it is a step of Fisher scoring if W is the expe
 The family is a compiled function, called through its address.
 """
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.kernels.compiling import inline, inner, routine
+from bayes_ssm.kernels.compiling import call_address, inline, inner, routine
 from bayes_ssm.kernels.gaussian.backward import new_backward
 from bayes_ssm.kernels.gaussian.derivatives import Gradient, new_gradient
 from bayes_ssm.kernels.gaussian.draws import smooth_means
@@ -36,10 +32,6 @@ from bayes_ssm.kernels.gaussian.scalar import (
 )
 from bayes_ssm.kernels.gaussian.system import System, at, drift
 from bayes_ssm.kernels.gaussian.trace import STATES
-
-if TYPE_CHECKING:
-    from numba.core.base import BaseContext
-    from numba.core.typing import Context, Signature
 
 # What a family is asked for: a first signal from the data alone; the terms without the part of the
 # log-density that is constant in η; or the terms in full.
@@ -67,29 +59,6 @@ class Terms(NamedTuple):
     expected: Array  # its expectation
 
 
-@intrinsic
-def _call(
-    typing: "Context", address: types.Integer, arguments: types.BaseTuple
-) -> tuple["Signature", Callable[..., ir.Value]]:
-    """Call a C function of integers and pointers that returns nothing."""
-
-    def emit(
-        context: "BaseContext",
-        builder: ir.IRBuilder,
-        signature: "Signature",
-        values: Sequence[ir.Value],
-    ) -> ir.Value:
-        items = [builder.extract_value(values[1], i) for i in range(len(arguments))]
-        for i, kind in enumerate(arguments):
-            if isinstance(kind, types.Array):
-                items[i] = context.make_array(kind)(context, builder, items[i]).data
-        function = ir.FunctionType(ir.VoidType(), [item.type for item in items])
-        builder.call(builder.inttoptr(values[0], function.as_pointer()), items)
-        return context.get_dummy_value()
-
-    return types.none(address, arguments), emit
-
-
 @routine
 def new_terms(steps: int, p: int) -> Terms:
     """Allocate terms, all zero, for this many times and ``p`` signals."""
@@ -106,7 +75,7 @@ def evaluate(terms: Terms, data: Observations, signal: Array, asked: int) -> flo
     """
     y, known, parameters, address = data
     sizes = (asked, *signal.shape, y.shape[1], len(known), *parameters.shape)
-    _call(address, (*sizes, y, known, parameters, signal, *terms[:]))
+    call_address(address, (*sizes, y, known, parameters, signal, *terms[:]))
     total = 0.0
     for term in terms.log_density.flat:
         total += term

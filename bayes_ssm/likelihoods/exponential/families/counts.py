@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from numba.extending import register_jitable
 from scipy import special
 
 from bayes_ssm.kernels.arrays import Array, Mask
+from bayes_ssm.kernels.compiling import register_jitable
 
 from .base import Family, Terms, count_faults
 

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 
 import numpy as np
-from numba.core.errors import NumbaError
+from numba import NumbaError
 from numpy.typing import ArrayLike
 
 from bayes_ssm.kernels.arrays import Array

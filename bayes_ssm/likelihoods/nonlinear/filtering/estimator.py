@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from numba.core.errors import NumbaError
+from numba import NumbaError
 from numpy.random import Generator
 
 from bayes_ssm.kernels.arrays import Array, Indices
