@@ -8,6 +8,8 @@ from .ets import ets
 from .hmm import hmm
 from .linear_regression import linear_regression
 from .linear_system import linear_system
+from .local_level import local_level
+from .local_linear_trend import local_linear_trend
 from .noisy_ar1 import noisy_ar1
 from .nonlinear_benchmark import nonlinear_benchmark
 from .normal_mean import normal_mean
@@ -15,7 +17,7 @@ from .plant import plant
 from .pooled_structural import pooled_structural
 from .process import process
 from .stochastic_volatility import stochastic_volatility
-from .structural import dynamic_regression, local_level, local_linear_trend, structural
+from .structural import dynamic_regression, structural
 from .traffic_density import traffic_density
 from .traffic_speed import traffic_speed
 from .varmax import varmax

@@ -9,36 +9,36 @@
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
-from bayes_ssm import components
-from bayes_ssm.intake import read_regressors
-from bayes_ssm.intake.matrices import block_diagonal, shape_of
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.runtime.memory import require_states
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
     Declaration,
     Priors,
+    Record,
+    block_diagonal,
     declare,
+    declare_mean,
+    read_count,
+    read_regressors,
     read_univariate,
     require_observations,
+    require_states,
+    require_stationary,
+    stable_polynomial,
+    typical_size,
 )
-from ._building.lags import read_orders, require_stationary
-from ._building.polynomials import stable_polynomial
-from ._building.regression_mean import declare_mean, typical_size
 
 
 def arima(
-    y: Any,
+    y: Record,
     order: Sequence[int],
     seasonal_order: Sequence[int] | None = None,
-    X: Any = None,
+    X: Record | None = None,
     *,
     priors: Priors = None,
 ) -> pm.Model:
@@ -60,10 +60,10 @@ def arima(
         ``intercept``. The defaults keep the process stationary and invertible.
     """
     series = read_univariate(y)
-    p, d, q = read_orders(order, "order", "pdq")
+    p, d, q = _read_orders(order, "order", "pdq")
     P, D, Q, s = (0, 0, 0, 0)
     if seasonal_order is not None:
-        P, D, Q, s = read_orders(seasonal_order, "seasonal_order", "PDQs")
+        P, D, Q, s = _read_orders(seasonal_order, "seasonal_order", "PDQs")
     if (P or D or Q) and s < 2:
         raise ValueError(f"the period s in seasonal_order must be at least 2, not {s}")
     regressors = None if X is None else read_regressors(X, "X", like=series)
@@ -78,8 +78,8 @@ def arima(
         unknown = sum(count for name, count in orders.items() if name not in zoo.given)
         require_observations(series, sum(lags) + unknown + 1)
         mean = declare_mean(zoo, series, regressors, scale, lags=lags)
-        arma = components.arma(ar, ma, zoo.sigma("sigma", scale)).system(output_offset=mean)
-        LinearGaussian(
+        arma = bs.components.arma(ar, ma, zoo.sigma("sigma", scale)).system(output_offset=mean)
+        bs.LinearGaussian(
             "y",
             _integrate(arma, lags) if lags else arma,
             observed=series,
@@ -88,7 +88,16 @@ def arima(
     return zoo.model
 
 
-def _seasonal_product(zoo: Declaration, name: str, order: int, seasonal: int, period: int) -> Any:
+def _read_orders(orders: Sequence[int], argument: str, letters: str) -> list[int]:
+    """Read one whole number for each of the letters."""
+    if not isinstance(orders, tuple | list | np.ndarray) or len(orders) != len(letters):
+        raise ValueError(f"{argument} must be ({', '.join(letters)}), not {orders!r}")
+    return [read_count(orders[i], f"{x} in {argument}", 0) for i, x in enumerate(letters)]
+
+
+def _seasonal_product(
+    zoo: Declaration, name: str, order: int, seasonal: int, period: int
+) -> Variable | np.ndarray:
     """Declare the plain and the seasonal factor, and return the coefficients of their product."""
     sign = 1 if name == "ar" else -1
     plain = stable_polynomial(zoo, name, order, sign)
@@ -106,15 +115,15 @@ def _seasonal_product(zoo: Declaration, name: str, order: int, seasonal: int, pe
     return terms @ place[np.r_[lags, slow_lags, np.add.outer(lags, slow_lags).ravel()] - 1]
 
 
-def _integrate(arma: StateSpace, lags: tuple[int, ...]) -> StateSpace:
+def _integrate(arma: bs.StateSpace, lags: tuple[int, ...]) -> bs.StateSpace:
     """Undo differences at ``lags``: the past values w[t-1], w[t-2], ... become diffuse states."""
     polynomial = np.ones(1)
     for lag in lags:
         polynomial = np.convolve(polynomial, np.r_[1, np.zeros(lag - 1), -1])
-    past, size = sum(lags), shape_of(arma.A)[0]
+    past, size = sum(lags), arma.C.shape[1]
     C = np.r_[-polynomial[1:], arma.C[0]]
     store = np.outer(np.eye(past + size)[0], C)  # the next w[t-1] is this w[t]
-    return StateSpace(
+    return bs.StateSpace(
         A=block_diagonal([np.eye(past, k=-1), arma.A]) + store,
         C=C[None],
         Q=block_diagonal([np.zeros((past, past)), arma.Q]),
@@ -130,7 +139,9 @@ def _equations(order: tuple[int, ...], seasonal_order: tuple[int, ...], has_X: b
     (p, d, q), (P, D, Q, s) = order, seasonal_order
 
     def power(base: str, exponent: int) -> str:
-        return "" if not exponent else base if exponent == 1 else f"{base}^{exponent}"
+        if exponent == 0:
+            return ""
+        return base if exponent == 1 else f"{base}^{exponent}"
 
     def factor(name: str, count: int, step: int, sign: str) -> str:
         terms = "".join(f" {sign} {name}[{k}] {power('B', k * step)}" for k in range(1, count + 1))
@@ -139,7 +150,10 @@ def _equations(order: tuple[int, ...], seasonal_order: tuple[int, ...], has_X: b
     left = factor("ar", p, 1, "-") + factor("seasonal_ar", P, s, "-")
     left += power("(1 - B)", d) + power(f"(1 - B^{s})", D)
     right = factor("ma", q, 1, "+") + factor("seasonal_ma", Q, s, "+")
-    terms = ["intercept"] * (not d and not D) + ["X[t] beta"] * has_X + ["w[t]"]
+    terms = [] if d or D else ["intercept"]
+    if has_X:
+        terms.append("X[t] beta")
+    terms.append("w[t]")
     process = f"{left} w[t]".strip() + " = " + f"{right} sigma e[t]".strip()
     notes = "B is the lag operator, and e[t] is independent and standard normal."
     return f"y[t] = {' + '.join(terms)}\n{process}\n{notes}"

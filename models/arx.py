@@ -8,35 +8,29 @@
 >>> bs.control.margins(model, bs.sample(model), controller=([1, -0.85], [1, -1]))
 """
 
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from bayes_ssm.intake import read_count
-from bayes_ssm.intake.closed_loop import warn_of_feedback
-from bayes_ssm.intake.matrices import read_matrix
-from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.likelihoods.arx.design import LagDesign
-from bayes_ssm.likelihoods.arx.distribution import Law, observe_arx
-
-from ._building.arx_records import read_records
-from ._building.declaration import Declaration, Priors, declare
+from bayes_ssm.models.building import Declaration, LaggedRegression, Priors, Records, declare
 
 _STRUCTURES = ("identity", "diagonal", "tc")
 
 
 def arx(
-    y: Any,
-    u: Any = None,
+    y: Records,
+    u: Records | None = None,
     na: int | None = None,
     nb: int = 0,
     *,
     delay: int = 1,
-    prior_cov: Any = "identity",
-    prior_mean: Any = 0.0,
+    prior_cov: str | ArrayLike = "identity",
+    prior_mean: ArrayLike = 0.0,
     drifting: bool = False,
     offset: bool = True,
     dt: float = 1.0,
@@ -74,35 +68,30 @@ def arx(
         With ``a``, ``b``, ``intercept`` and ``sigma``. ``b`` is (input, lag) if there are several
         inputs. The coefficients are functions of the standard normal variable ``z``.
     """
-    na = read_count(na, "na", 0)
-    values, design, labels = read_records(y, u, na, nb, delay, offset, dt)
-    factor, count = design.statistics(values)
-    m, size = len(labels.input), design.size
-    direct = range(m) if design.delay == 0 else ()
-    warn_of_feedback(values[:, None], design.u, design.opens, labels.input, direct, "delay=1")
-    p = size - design.offset
-    y_scale = float(np.sqrt(np.nanmean((values - design.y_centre) ** 2)))
-    gains = y_scale / np.sqrt(np.mean((design.u - design.u_centre) ** 2, axis=0))
-    units = np.concatenate([np.ones(na), gains.repeat(nb)])
+    regression = LaggedRegression(y, u, na, nb, delay, offset, dt)
+    na, m, size = regression.na, len(regression.inputs), len(regression.coefficients)
+    p = na + m * nb  # the coefficients without the constant
+    y_scale = regression.y_scale
+    units = np.concatenate([np.ones(na), (y_scale / regression.u_scale).repeat(nb)])
     constant = np.zeros(size - p)
     mean = np.append(_read_mean(prior_mean, p), constant)
-    coords = {
+    equations = _equations(regression, drifting)
+    coords: dict[str, Sequence[int | str]] = {
         "a_lag": range(1, na + 1),
         "b_lag": range(delay, delay + nb),
-        "input": labels.input,
-        "coefficient": labels.state,
-        "drifting": labels.state[: p * bool(drifting)],
+        "input": regression.inputs,
+        "coefficient": regression.coefficients,
+        "drifting": regression.coefficients[:p] if drifting else (),
     }
     coords = {dim: names for dim, names in coords.items() if len(names)}
     with declare(priors, **coords) as zoo:
-        noise = abs(factor[-1, -1]) / np.sqrt(count - size)
-        start = None if zoo.accepts("sigma") else noise
+        start = None if zoo.accepts("sigma") else regression.residual_sd
         sigma = zoo.parameter("sigma", pm.HalfNormal.dist(y_scale), start=start)
         if isinstance(prior_cov, str):
-            root = _estimated_root(zoo, prior_cov, design, units, drifting)
+            root = _estimated_root(zoo, prior_cov, regression, units, drifting)
         else:
             root = sigma * _fixed_root(prior_cov, p)
-        if design.offset:
+        if regression.offset:
             root = pt.as_tensor(np.diag(np.append(np.zeros(p), y_scale)))[:p, :p].set(root)
         root = pt.specify_shape(root, (size, size))
         z = pm.Normal("z", dims="coefficient", shape=size)
@@ -110,12 +99,10 @@ def arx(
             persistence = zoo.parameter("persistence", pm.Beta.dist(30, 2), "drifting")
             persistence = pt.concatenate([pt.specify_shape(persistence, (p,)), constant])
             step = zoo.sigma("sigma_drift", 0.03) * np.append(units, constant)
-            spread = np.eye(size) * step / pt.sqrt(1 - persistence**2)
-            law = Law(mean + root @ z, spread, sigma, persistence, step, z)
+            theta = mean + root @ z
+            regression.observe_drifting("y", theta, persistence, step, sigma, z, equations)
         else:
-            law = Law(mean, root, sigma, np.ones(size), np.zeros(size), z)
-        equations = _equations(design, drifting)
-        theta = observe_arx("y", law, values, design, bool(drifting), labels, equations)
+            theta = regression.observe("y", mean, root, sigma, z, equations)
 
         if na:
             pm.Deterministic("a", theta[:na], dims="a_lag")
@@ -123,35 +110,44 @@ def arx(
             pm.Deterministic("b", theta[na:p].reshape((m, nb)), dims=("input", "b_lag"))
         elif m:
             pm.Deterministic("b", theta[na:p], dims="b_lag")
-        if design.offset:
-            centres = np.append(np.full(na, design.y_centre), design.u_centre.repeat(nb))
-            pm.Deterministic("intercept", design.y_centre + (theta * np.append(-centres, 1)).sum())
+        if regression.offset:
+            y_centre = regression.y_centre
+            centres = np.append(np.full(na, y_centre), regression.u_centre.repeat(nb))
+            pm.Deterministic("intercept", y_centre + (theta * np.append(-centres, 1)).sum())
     return zoo.model
 
 
 def _estimated_root(
-    zoo: Declaration, structure: str, design: LagDesign, units: Array, drifting: bool
+    zoo: Declaration,
+    structure: str,
+    regression: LaggedRegression,
+    units: np.ndarray,
+    drifting: bool,
 ) -> Variable:
     """Declare the parameters of σ²Π, and return its square root."""
     if structure not in _STRUCTURES:
         raise ValueError(f"prior_cov must be numbers or one of {_STRUCTURES}, not {structure!r}")
 
-    def parameter(name: str, prior: Variable, fixed: Any, dims: tuple[str, ...] = ()) -> Variable:
+    def parameter(
+        name: str, prior: Variable, fixed: ArrayLike, dims: tuple[str, ...] = ()
+    ) -> Variable:
         # Drifting coefficients keep their mean in the model, where a free scale is confounded
         # with it.
         if drifting and not zoo.accepts(name):
             return pt.as_tensor(np.asarray(fixed, float))
         return zoo.parameter(name, prior, dims)
 
-    def scale(name: str, default: Any, dims: tuple[str, ...] = ()) -> Variable:
+    def scale(name: str, default: ArrayLike, dims: tuple[str, ...] = ()) -> Variable:
         shape = tuple(len(zoo.model.coords[dim]) for dim in dims)
         default = np.broadcast_to(default, shape)
         return parameter(name, pm.HalfNormal.dist(default), default, dims)
 
     if structure == "identity":
         return scale("sigma_coefficients", 1.0) * np.diag(units)
-    na, nb, m = design.na, design.nb, design.u.shape[1]
-    inputs, gains, scales = ("input",) * (m > 1), units[na:].reshape(m, nb)[:, :1], []
+    na, nb, m = regression.na, regression.nb, len(regression.inputs)
+    inputs = ("input",) if m > 1 else ()
+    gains = units[na:].reshape(m, nb)[:, :1]
+    scales = []
     if structure == "diagonal":
         if na:
             scales.append(scale("sigma_a", 1.0, ("a_lag",)))
@@ -179,16 +175,23 @@ def _estimated_root(
     return triangles * pt.concatenate(scales)
 
 
-def _read_mean(value: Any, size: int) -> Array:
-    mean = read_matrix(value, "prior_mean")
-    if not isinstance(mean, np.ndarray) or mean.shape not in ((), (size,)):
+def _read_numbers(value: ArrayLike, argument: str) -> np.ndarray:
+    with suppress(TypeError, ValueError):
+        if not np.iscomplexobj(value) and np.isfinite(np.array(value, float)).all():
+            return np.array(value, float)
+    raise ValueError(f"{argument} must be finite, real numbers, not {value!r}")
+
+
+def _read_mean(value: ArrayLike, size: int) -> np.ndarray:
+    mean = _read_numbers(value, "prior_mean")
+    if mean.shape not in ((), (size,)):
         raise ValueError(f"prior_mean must be a number or {size} numbers")
     return np.broadcast_to(mean, size)
 
 
-def _fixed_root(value: Any, size: int) -> Array:
-    cov = read_matrix(value, "prior_cov")
-    if not isinstance(cov, np.ndarray) or cov.shape not in ((), (size,), (size, size)):
+def _fixed_root(value: ArrayLike, size: int) -> np.ndarray:
+    cov = _read_numbers(value, "prior_cov")
+    if cov.shape not in ((), (size,), (size, size)):
         raise ValueError(
             f"prior_cov must be a number, {size} variances or a {size} x {size} matrix"
         )
@@ -202,13 +205,21 @@ def _fixed_root(value: Any, size: int) -> Array:
     return root
 
 
-def _equations(design: LagDesign, drifting: bool) -> str:
-    terms = [f"sum of a[i] y[t-i] over i = 1..{design.na}"] * bool(design.na)
-    lags = f"{design.delay}..{design.delay + design.nb - 1}"
-    terms += [f"sum of b[j] u[t-j] over j = {lags}"] * bool(design.nb)
+def _equations(regression: LaggedRegression, drifting: bool) -> str:
+    terms = []
+    if regression.na:
+        terms.append(f"sum of a[i] y[t-i] over i = 1..{regression.na}")
+    if regression.nb:
+        last = regression.delay + regression.nb - 1
+        terms.append(f"sum of b[j] u[t-j] over j = {regression.delay}..{last}")
+    if regression.offset:
+        terms.append("intercept")
     lines = [
-        f"y[t] = {' + '.join(terms + ['intercept'] * design.offset)} + e[t]",
+        f"y[t] = {' + '.join(terms)} + e[t]",
         "e[t] ~ Normal(0, sigma), (a, b) ~ Normal(prior_mean, sigma² prior_cov)",
     ]
-    wander = "The coefficients are (a, b) + d[t], d[t+1] = persistence d[t] + sigma_drift w[t]"
-    return "\n".join(lines + [wander] * bool(drifting))
+    if drifting:
+        lines.append(
+            "The coefficients are (a, b) + d[t], d[t+1] = persistence d[t] + sigma_drift w[t]"
+        )
+    return "\n".join(lines)

@@ -8,19 +8,26 @@ SIR has no E: the infected are infective at once.
 >>> bs.sample(model).posterior.dataset[["R0", "peak_size", "peak_time", "final_size"]]
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.intake import Series
-from bayes_ssm.likelihoods.epidemic.distribution import QUANTITIES, Schedule, observe_epidemic
-from bayes_ssm.likelihoods.epidemic.op import Landmarks
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Declaration,
+    Matrix,
+    Priors,
+    Record,
+    declare,
+    read_outbreak,
+)
 
-from ._building.declaration import Declaration, Priors, declare
-from ._building.epidemic_record import read_counts
+type ObservedAs = str | Sequence[str] | Mapping[str, str] | None
+type Instant = float | str | pd.Timestamp | pd.Timedelta
+type Times = Sequence[Instant] | np.ndarray | pd.Index | pd.Series | None
 
 _FAMILIES = {
     "negative_binomial": "NegativeBinomial(mean, variance = mean + overdispersion mean²)",
@@ -31,13 +38,13 @@ _SEIR = "dE/dt = beta S I / N - alpha E\ndI/dt = alpha E - gamma I"
 
 
 def sir(
-    y: Any,
+    y: Record,
     population: float,
     *,
-    observed_as: Any = None,
+    observed_as: ObservedAs = None,
     family: str = "negative_binomial",
-    times: Any = None,
-    start: Any = None,
+    times: Times = None,
+    start: Instant | None = None,
     priors: Priors = None,
 ) -> pm.Model:
     """Model the counts of a susceptible-infective-removed epidemic.
@@ -68,17 +75,17 @@ def sir(
         It also holds ``peak_size``, the largest I; ``peak_time``, since the start; and
         ``final_size``, the number ever infected. All three look beyond the end of the record.
     """
-    return _epidemic(*read_counts(y, population, observed_as, times, start, False), family, priors)
+    return _epidemic(y, population, observed_as, family, times, start, priors, latent=False)
 
 
 def seir(
-    y: Any,
+    y: Record,
     population: float,
     *,
-    observed_as: Any = None,
+    observed_as: ObservedAs = None,
     family: str = "negative_binomial",
-    times: Any = None,
-    start: Any = None,
+    times: Times = None,
+    start: Instant | None = None,
     priors: Priors = None,
 ) -> pm.Model:
     """Model an epidemic in which the infected wait, exposed, before they are infective.
@@ -86,39 +93,71 @@ def seir(
     It is as `sir`, with the further parameters ``alpha``, the rate of leaving E, and
     ``initial_exposed``. ``observed_as`` may be ``"exposed"``; incidence is the flow from E to I.
     """
-    return _epidemic(*read_counts(y, population, observed_as, times, start, True), family, priors)
+    return _epidemic(y, population, observed_as, family, times, start, priors, latent=True)
 
 
-def _epidemic(y: Series, schedule: Schedule, family: str, priors: Priors) -> pm.Model:
+def _epidemic(
+    y: Record,
+    population: float,
+    observed_as: ObservedAs,
+    family: str,
+    times: Times,
+    start: Instant | None,
+    priors: Priors,
+    latent: bool,
+) -> pm.Model:
+    series, counted, start, duration = read_outbreak(
+        y, population, observed_as, times, start, latent
+    )
     if family not in _FAMILIES:
         raise ValueError(f"family must be one of {list(_FAMILIES)}, not {family!r}")
-    N, columns = schedule.population, np.ones(len(y.columns))
-    counted = ", ".join(QUANTITIES[row] for row in schedule.rows)
+    N = float(population)
     equations = (
-        f"dS/dt = -beta S I / N\n{_SEIR if schedule.latent else _SIR}\ndR/dt = gamma I\n"
-        f"N = {N:.10g}, from the time {schedule.start}\n"
-        f"y[t] ~ {_FAMILIES[family]}, counting: {counted}"
+        f"dS/dt = -beta S I / N\n{_SEIR if latent else _SIR}\ndR/dt = gamma I\n"
+        f"N = {N:.10g}, from the time {start}\n"
+        f"y[t] ~ {_FAMILIES[family]}, counting: {', '.join(counted)}"
     )
-    coords = {} if y.is_vector else {"output": y.columns}
-    with declare(priors, time=y.index, **coords) as zoo:
-        rates, first = _rates(zoo, schedule), _first_state(zoo, y, schedule)
-        theta = pt.stack([*rates, *(people / N for people in first)]).astype("float64")
+    coords = {} if series.is_vector else {"output": series.columns}
+    with declare(priors, time=series.index, **coords) as zoo:
+        # A whole outbreak lasts some ten infectious periods.
+        rate = pm.LogNormal.dist(np.log(10 / duration), 1)
+        gamma = _parameter(zoo, "gamma", rate)
+        beta = _infection_rate(zoo, gamma)
+        alpha = _parameter(zoo, "alpha", rate) if latent else None
+        cases = series.values[:, np.array(counted) != "susceptible"]
+        people = _first_state(zoo, N, cases, latent)
         reporting = _parameter(zoo, "reporting", 1.0, most=1)
-        scale = N * pt.where(schedule.rows == 0, columns, reporting * columns)
-        k = None
+        overdispersion = None
         if family == "negative_binomial":
-            dims = () if len(columns) == 1 else "output"
-            k = columns * _parameter(zoo, "overdispersion", pm.Exponential.dist(5), dims)
-        observe_epidemic("y", theta, scale, k, schedule, y, equations)
-        landmarks = Landmarks()(theta)
-        pm.Deterministic("peak_size", N * landmarks[0])
-        pm.Deterministic("peak_time", landmarks[1])
-        pm.Deterministic("final_size", N * landmarks[2])
+            dims = () if len(counted) == 1 else ("output",)
+            overdispersion = _parameter(zoo, "overdispersion", pm.Exponential.dist(5), dims)
+        epidemic = bs.epidemics.Epidemic(
+            "y",
+            beta,
+            gamma,
+            N,
+            alpha=alpha,
+            **people,
+            reporting=reporting,
+            overdispersion=overdispersion,
+            observed=series,
+            observed_as=counted,
+            start=start,
+            equations=equations,
+        )
+        peak_size, peak_time, final_size = bs.epidemics.landmarks(epidemic)
+        pm.Deterministic("peak_size", peak_size)
+        pm.Deterministic("peak_time", peak_time)
+        pm.Deterministic("final_size", final_size)
     return zoo.model
 
 
 def _parameter(
-    zoo: Declaration, name: str, default: Any, dims: Any = (), most: float = np.inf
+    zoo: Declaration,
+    name: str,
+    default: Matrix | None,
+    dims: tuple[str, ...] = (),
+    most: float = np.inf,
 ) -> Variable:
     """Declare a parameter, and check its range if it is fixed."""
     variable = zoo.parameter(name, default, dims)
@@ -131,39 +170,39 @@ def _parameter(
     return variable
 
 
-def _rates(zoo: Declaration, schedule: Schedule) -> list[Any]:
-    # A whole outbreak lasts some ten infectious periods.
-    rate = pm.LogNormal.dist(np.log(10 / schedule.times[-1]), 1)
-    gamma = _parameter(zoo, "gamma", rate)
-    if zoo.accepts("beta"):
-        if zoo.accepts("R0"):
-            raise ValueError("priors may name beta or R0 but not both, since R0 = beta / gamma")
-        beta = _parameter(zoo, "beta", None)
-        pm.Deterministic("R0", beta / gamma)
-    else:
+def _infection_rate(zoo: Declaration, gamma: Variable) -> Variable:
+    """Declare beta or R0, and derive the other. Return beta."""
+    if not zoo.accepts("beta"):
         R0 = _parameter(zoo, "R0", pm.LogNormal.dist(np.log(2), 0.75))
-        beta = pm.Deterministic("beta", R0 * gamma)
-    return [beta, _parameter(zoo, "alpha", rate) if schedule.latent else np.inf, gamma]
+        return pm.Deterministic("beta", R0 * gamma)
+    if zoo.accepts("R0"):
+        raise ValueError("priors may name beta or R0 but not both, since R0 = beta / gamma")
+    beta = _parameter(zoo, "beta", None)
+    pm.Deterministic("R0", beta / gamma)
+    return beta
 
 
-def _first_state(zoo: Declaration, y: Series, schedule: Schedule) -> list[Any]:
-    """Return S, E, I and R at the start. The default priors share the room that is left."""
-    names = ["initial_removed", "initial_infective", *["initial_exposed"] * schedule.latent]
+def _first_state(
+    zoo: Declaration, population: float, cases: np.ndarray, latent: bool
+) -> dict[str, Variable]:
+    """Declare the people in R, I and E at the start. The default priors share the room left."""
+    names = ["initial_removed", "initial_infective"]
+    if latent:
+        names.append("initial_exposed")
     given = {"initial_removed": 0.0} | dict(zoo.given)
     fixed = [x for x in names if x in given and not isinstance(given[x], Variable)]
-    people, room = {}, schedule.population
+    free = [x for x in names if x not in fixed]
+    people, room = {}, population
     for name in fixed:
         people[name] = _parameter(zoo, name, 0.0, most=room)
         room -= float(people[name].get_value())
-    if len(fixed) == len(names) and not any(people[x].get_value() for x in names[1:]):
+    if not free and not any(people[x].get_value() for x in names[1:]):
         raise ValueError("priors leave nobody infected at the start, so no epidemic can follow")
     if room <= 0:
         raise ValueError("priors leave nobody susceptible at the start")
-    cases = y.values[:, schedule.rows > 0]
     first = np.append(cases[~np.isnan(cases)], 1)[0]
-    centre, free = np.log(min(max(first, 1), room / 10)), [x for x in names if x not in fixed]
+    centre = np.log(min(max(first, 1), room / 10))
     for name in free:
         default = pm.Truncated.dist(pm.LogNormal.dist(centre, 1.5), 0, room / len(free))
         people[name] = _parameter(zoo, name, default)
-    susceptible = schedule.population - sum(people.values())
-    return [susceptible, people.get("initial_exposed", 0.0), *(people[x] for x in names[1::-1])]
+    return people

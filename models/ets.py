@@ -8,24 +8,22 @@
 >>> bs.forecast(model, bs.sample(model), steps=10)
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
     Declaration,
+    Matrix,
     Priors,
+    Record,
     declare,
     read_univariate,
     require_observations,
+    typical_size,
 )
-from ._building.lags import fixed_value
-from ._building.regression_mean import typical_size
 
 _SIMPLE = """y[t] = level[t] + sigma e[t]
 level[t+1] = level[t] + alpha sigma e[t]"""
@@ -36,11 +34,11 @@ _NOISE = "\nThe one noise e[t] is independent over time and standard normal."
 
 
 def ets(
-    y: Any,
+    y: Record,
     trend: str = "level",
     *,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Matrix | None = None,
+    initial_cov: Matrix | None = None,
     priors: Priors = None,
 ) -> pm.Model:
     """Model a series by simple exponential smoothing, or by Holt's linear method.
@@ -61,7 +59,8 @@ def ets(
     if trend not in ("level", "linear"):
         raise ValueError(f"trend must be 'level' or 'linear', not {trend!r}")
     has_slope = trend == "linear"
-    series, size = read_univariate(y), 1 + has_slope
+    series = read_univariate(y)
+    size = 2 if has_slope else 1
     if initial_mean is not None and initial_cov is None:
         initial_cov = 0.0
     require_observations(series, size + 1 if initial_cov is None else 2)
@@ -69,7 +68,7 @@ def ets(
     with declare(priors) as zoo:
         gain = _declare_weights(zoo, has_slope)
         variance = zoo.sigma("sigma", scale) ** 2
-        system = StateSpace(
+        system = bs.StateSpace(
             A=np.triu(np.ones((size, size))),
             C=np.ones((1, size)),
             Q=variance * gain[:, None] * gain,
@@ -80,26 +79,29 @@ def ets(
             state_names=("level", "slope")[:size],
             components={"trend": range(size)},
         )
-        LinearGaussian(
+        bs.LinearGaussian(
             "y", system, observed=series, equations=(_HOLT if has_slope else _SIMPLE) + _NOISE
         )
     return zoo.model
 
 
-def _declare_weights(zoo: Declaration, has_slope: bool) -> Any:
+def _declare_weights(zoo: Declaration, has_slope: bool) -> Variable:
     """Return (alpha,) or (alpha, beta). The past fades if 0 < alpha < 2, 0 < beta < 4 - 2 alpha."""
     free_slope = has_slope and not zoo.accepts("beta")
     # With beta uniform below alpha, Beta(2, 1) makes the pair uniform on the triangle.
     alpha = zoo.parameter("alpha", pm.Beta.dist(2, 1) if free_slope else pm.Uniform.dist(0, 1))
-    fixed = fixed_value(zoo, "alpha")
+    fixed = zoo.fixed("alpha")
     if fixed is not None and not (0 < fixed < 2 or (fixed == 0 and not free_slope)):
         raise ValueError(f"priors['alpha'] must lie between 0 and 2 to be admissible, not {fixed}")
     if not has_slope:
         return alpha[None]
     upper = pt.minimum(alpha, 4 - 2 * alpha) if "alpha" in zoo.given else alpha
     beta = zoo.parameter("beta", pm.Uniform.dist(0, upper))
-    limit = 4 - 2 * (1 if "alpha" not in zoo.given else 0 if fixed is None else fixed)
-    if (value := fixed_value(zoo, "beta")) is not None and not 0 <= value < limit:
+    limit = 2.0  # whatever alpha is in its default range
+    if "alpha" in zoo.given:
+        limit = 4.0 if fixed is None else float(4 - 2 * fixed)
+    value = zoo.fixed("beta")
+    if value is not None and not 0 <= value < limit:
         raise ValueError(
             f"priors['beta'] must lie between 0 and 4 - 2 alpha to be admissible, not {value}"
         )

@@ -9,20 +9,18 @@ at their mean. There the posterior has no correlation, however uncentred or coll
 >>> bs.forecast(model, bs.sample(model), X=new_rows)
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
+from pytensor.graph import Variable
 
-from bayes_ssm.core.labels import data_over_time
-from bayes_ssm.intake import read_regressors
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
     Declaration,
     Priors,
+    Record,
+    data_over_time,
     declare,
+    read_regressors,
     read_univariate,
     require_observations,
     spread,
@@ -31,7 +29,7 @@ from ._building.declaration import (
 _WIDTH = 5.0  # the prior sd of a standardised coefficient
 
 
-def linear_regression(y: Any, X: Any, *, priors: Priors = None) -> pm.Model:
+def linear_regression(y: Record, X: Record, *, priors: Priors = None) -> pm.Model:
     """Regress ``y`` on the columns of ``X``, with ``intercept``, ``beta`` and ``sigma``.
 
     By default each ``beta[j]`` is independently N(0, 5 sd(y) / sd(X[j])), and ``mu``, the mean of
@@ -62,7 +60,8 @@ def linear_regression(y: Any, X: Any, *, priors: Priors = None) -> pm.Model:
             beta = _slopes(zoo, rows, np.sqrt(np.mean(response**2)))
             line = intercept + data @ beta
         else:
-            if (constant := np.ptp(rows, axis=0) == 0).any() and not zoo.accepts("beta"):
+            constant = np.ptp(rows, axis=0) == 0
+            if constant.any() and not zoo.accepts("beta"):
                 raise ValueError(
                     f"X's column {regressors.columns[constant.argmax()]!r} is constant where y is "
                     "observed, like the intercept: drop it, or give priors={'intercept': 0}"
@@ -72,7 +71,7 @@ def linear_regression(y: Any, X: Any, *, priors: Priors = None) -> pm.Model:
             beta = _slopes(zoo, rows - centre, scale)
             pm.Deterministic("intercept", mu - (centre * beta).sum())
             line = mu + (data - centre) @ beta
-        system = StateSpace(
+        system = bs.StateSpace(
             A=0,
             C=1,
             Q=zoo.sigma("sigma", scale) ** 2,
@@ -81,13 +80,13 @@ def linear_regression(y: Any, X: Any, *, priors: Priors = None) -> pm.Model:
             state_names=["error"],
             components={"error": [0]},
         )
-        LinearGaussian(
+        bs.LinearGaussian(
             "y", system, observed=series, equations="y[t] = intercept + X[t] beta + sigma e[t]"
         )
     return zoo.model
 
 
-def _slopes(zoo: Declaration, rows: np.ndarray, scale: float) -> Any:
+def _slopes(zoo: Declaration, rows: np.ndarray, scale: float) -> Variable:
     """Declare ``beta``. A rotation leaves the default prior as it is, since that is spherical."""
     dim = zoo.model.named_vars_to_dims["X"][1]
     if zoo.accepts("beta"):

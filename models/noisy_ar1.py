@@ -7,16 +7,14 @@
 >>> bs.smooth_states(model, bs.sample(model))
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Matrix,
     Priors,
+    Record,
     declare,
     read_univariate,
     refuse_unused_mean,
@@ -28,7 +26,11 @@ _EQUATIONS = "y[t] = x[t] + sigma_obs e[t]\nx[t+1] = intercept + ar x[t] + sigma
 
 
 def noisy_ar1(
-    y: Any, *, initial_mean: Any = None, initial_cov: Any = None, priors: Priors = None
+    y: Record,
+    *,
+    initial_mean: Matrix | None = None,
+    initial_cov: Matrix | None = None,
+    priors: Priors = None,
 ) -> pm.Model:
     """Model a series as an AR(1) state with an intercept, plus noise.
 
@@ -49,7 +51,8 @@ def noisy_ar1(
     centre, scale = np.nanmean(series.values), spread(series.values)
     with declare(priors) as zoo:
         ar = zoo.parameter("ar", pm.Uniform.dist(-1, 1))
-        wanders = ar not in zoo.model.free_RVs and bool(abs(ar.get_value()) >= 1)
+        fixed = zoo.fixed("ar")
+        wanders = fixed is not None and bool(abs(fixed) >= 1)
         if zoo.accepts("intercept") or wanders:
             if zoo.accepts("mu"):
                 raise ValueError("priors can name mu only without intercept, and with |ar| < 1")
@@ -58,7 +61,7 @@ def noisy_ar1(
         else:
             mu = zoo.parameter("mu", pm.Normal.dist(centre, 2.5 * scale))
             intercept = pm.Deterministic("intercept", (1 - ar) * mu)
-        system = StateSpace(
+        system = bs.StateSpace(
             A=ar,
             C=1,
             Q=zoo.sigma("sigma_state", scale) ** 2,
@@ -71,5 +74,5 @@ def noisy_ar1(
             components={"x": [0]},
         )
         refuse_unused_mean(system)
-        LinearGaussian("y", system, observed=series, equations=_EQUATIONS)
+        bs.LinearGaussian("y", system, observed=series, equations=_EQUATIONS)
     return zoo.model

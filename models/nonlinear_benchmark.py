@@ -10,25 +10,29 @@ x and 1 / x give the same output, so the state's distribution is far from Gaussi
 """
 
 import math
-from typing import Any
 
+import numba
+import numpy as np
 import pymc as pm
 
-from bayes_ssm.intake import read_row
-from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
-from bayes_ssm.particle import Model
-
-from ._building.declaration import Priors, declare, read_univariate, require_observations, spread
-from ._building.densities import normal
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Priors,
+    Record,
+    declare,
+    read_univariate,
+    require_observations,
+    spread,
+)
 
 _EQUATIONS = "y[t] = x[t] / (1 + x[t]^2) + sigma_obs e[t]\nx[t] = x[t-1] + sigma_state v[t]"
 
-BENCHMARK = Model(
+BENCHMARK = bs.particle.Model(
     initial=lambda rng, p: p.initial_mean + p.initial_sd * rng.normal(),
     transition=lambda rng, x, t, p: x + p.sigma_state * rng.normal(),
-    observation=lambda y, x, t, p: normal(y, x / (1 + x * x), p.sigma_obs),
-    initial_density=lambda x, p: normal(x, p.initial_mean, p.initial_sd),
-    transition_density=lambda x, before, t, p: normal(x, before, p.sigma_state),
+    observation=lambda y, x, t, p: _normal(y, x / (1 + x * x), p.sigma_obs),
+    initial_density=lambda x, p: _normal(x, p.initial_mean, p.initial_sd),
+    transition_density=lambda x, before, t, p: _normal(x, before, p.sigma_state),
     emit=lambda rng, x, t, p: x / (1 + x * x) + p.sigma_obs * rng.normal(),
     state_names=["x"],
 )
@@ -41,7 +45,7 @@ SOKOLOV = {
 
 
 def nonlinear_benchmark(
-    y: Any,
+    y: Record,
     *,
     initial_mean: float = 1.0,
     initial_cov: float = 10.0,
@@ -62,9 +66,8 @@ def nonlinear_benchmark(
     """
     series = read_univariate(y)
     require_observations(series, 2)
-    mean = read_row(initial_mean, "initial_mean", gaps=False)
-    variance = read_row(initial_cov, "initial_cov", gaps=False)
-    if mean.size != 1 or variance.size != 1 or variance[0] < 0:
+    mean, variance = np.ravel(initial_mean).astype(float), np.ravel(initial_cov).astype(float)
+    if mean.size != 1 or variance.size != 1 or not (np.isfinite(mean) and 0 <= variance < np.inf):
         raise ValueError("initial_mean must be one number, and initial_cov one variance")
     with declare(priors) as zoo:
         parameters = {
@@ -73,10 +76,15 @@ def nonlinear_benchmark(
             "initial_mean": mean[0],
             "initial_sd": math.sqrt(variance[0]),
         }
-        noise = parameters["sigma_obs"]
-        if noise.owner is None and noise.get_value() == 0:
+        if zoo.fixed("sigma_obs") == 0:
             raise ValueError("priors['sigma_obs'] must be positive, or no particle can explain y")
-        Nonlinear(
+        bs.Nonlinear(
             "y", BENCHMARK, parameters, observed=series, equations=_EQUATIONS, particles=particles
         )
     return zoo.model
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def _normal(x: float, mean: float, sd: float) -> float:
+    """Return the log-density of a normal distribution. The model's functions are compiled."""
+    return -0.5 * (((x - mean) / sd) ** 2 + math.log(2 * math.pi)) - math.log(sd)

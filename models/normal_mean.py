@@ -10,15 +10,13 @@ adds 1/sigma² to its precision.
 >>> bs.filter_states(model, bs.empirical_bayes(model))
 """
 
-from typing import Any
-
 import pymc as pm
 
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Matrix,
     Priors,
+    Record,
     declare,
     read_univariate,
     refuse_unused_mean,
@@ -28,7 +26,11 @@ from ._building.declaration import (
 
 
 def normal_mean(
-    y: Any, *, initial_mean: Any = None, initial_cov: Any = None, priors: Priors = None
+    y: Record,
+    *,
+    initial_mean: Matrix | None = None,
+    initial_cov: Matrix | None = None,
+    priors: Priors = None,
 ) -> pm.Model:
     """Model a series as independent measurements of one constant, the state ``mu``.
 
@@ -46,7 +48,7 @@ def normal_mean(
         # With sigma given, one measurement is enough, and it has no spread.
         require_observations(series, 1 if zoo.accepts("sigma") else 2)
         sigma = zoo.sigma("sigma", 1.0 if zoo.accepts("sigma") else 2 * spread(series.values))
-        system = StateSpace(
+        system = bs.StateSpace(
             A=1,
             C=1,
             Q=0,
@@ -57,5 +59,5 @@ def normal_mean(
             components={"mu": [0]},
         )
         refuse_unused_mean(system)
-        LinearGaussian("y", system, observed=series, equations="y[t] = mu + sigma e[t]")
+        bs.LinearGaussian("y", system, observed=series, equations="y[t] = mu + sigma e[t]")
     return zoo.model

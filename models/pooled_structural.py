@@ -7,31 +7,37 @@
 >>> bs.forecast(model, bs.sample(model), steps=12).sel(series="north")
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph import Variable
 
-from bayes_ssm.intake import Series
-from bayes_ssm.intake.batches import Batch, read_batch
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import Declaration, Priors, declare, require_observations, spread
-from ._building.parts import StructuralParts
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Declaration,
+    Priors,
+    Record,
+    Records,
+    Series,
+    StructuralParts,
+    declare,
+    read_batch,
+    require_observations,
+    spread,
+)
 
 _POOLING = "Each series s has its own states, and sigma[s] = sigma_typical exp(sigma_spread z[s])."
 
 
 def pooled_structural(
-    y: Any,
+    y: Records,
     trend: str | int | None = "level",
     seasonal: float | Sequence[float] | None = None,
-    X: Any = None,
+    X: Record | None = None,
     *,
     seasonal_form: str = "dummy",
     harmonics: int | Sequence[int | None] | None = None,
@@ -57,16 +63,12 @@ def pooled_structural(
     batch = read_batch(y, "y")
     if len(batch.first.columns) != 1:
         raise ValueError(f"each series of y must have one column, not {list(batch.first.columns)}")
-    seen = np.where(np.isnan(batch.padded()).all(axis=0), np.nan, 0.0)
-    whole = Series(seen, batch.index, batch.first.columns, True, batch.first.is_indexed)
-    parts = StructuralParts.read(
-        whole, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, False
-    )
-    scale = _typical_step(batch, min(parts.order, 1))
+    parts = StructuralParts.read(batch, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma)
+    scale = _typical_step(batch.members.values(), min(parts.order, 1))
     equations = f"{parts.equations('y[t]', 'sigma_obs e[t]')}\n{_POOLING}"
     with declare(priors, series=list(batch.members)) as zoo:
 
-        def system(position: Variable) -> StateSpace:
+        def system(position: Variable) -> bs.StateSpace:
             pooling = _Pooling(zoo, position)
             sigma_obs = pooling.sigma("sigma_obs", scale)
             own = parts.declare(pooling, scale).system(sigma_obs)
@@ -74,7 +76,7 @@ def pooled_structural(
                 require_observations(member, max(int(np.sum(own.diffuse)), 1), f"y[{name!r}]")
             return own
 
-        LinearGaussian("y", system, observed=batch, equations=equations)
+        bs.LinearGaussian("y", system, observed=batch, equations=equations)
     return zoo.model
 
 
@@ -85,7 +87,7 @@ class _Pooling(Declaration):
         super().__init__(zoo.model, zoo.given)
         self.names, self.position = zoo.names, position
 
-    def sigma(self, name: str, scale: Any, dims: str | tuple[str, ...] = ()) -> Variable:
+    def sigma(self, name: str, scale: ArrayLike, dims: str | tuple[str, ...] = ()) -> Variable:
         if self.accepts(name):
             sigma = self.parameter(name, pm.HalfNormal.dist(scale), "series")
         else:
@@ -96,9 +98,9 @@ class _Pooling(Declaration):
         return sigma[self.position]
 
 
-def _typical_step(batch: Batch, differences: int) -> float:
+def _typical_step(members: Iterable[Series], differences: int) -> float:
     steps = []
-    for member in batch.members.values():
+    for member in members:
         with suppress(ValueError):  # a short or constant series learns its scale from the others
             steps.append(spread(member.values, differences))
     if not steps:

@@ -12,28 +12,25 @@ The input is held between samples, and the response at the samples is exact.
 >>> controller = bs.control.tune(model, idata, "pi")
 """
 
-from numbers import Real
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
-from bayes_ssm.core.labels import data_over_time
-from bayes_ssm.intake import Series, read_count
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.likelihoods.gaussian.lag_response import LagResponse
-from bayes_ssm.likelihoods.gaussian.rough_process import Form, RoughProcess, rough_process
-from bayes_ssm.runtime.results import log
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import Declaration, Priors, declare
-from ._building.excited_records import read_plant_records
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Declaration,
+    Priors,
+    ProcessRecord,
+    Record,
+    data_over_time,
+    declare,
+)
 
 
 def process(
-    y: object,
-    u: object,
+    y: Record,
+    u: Record,
     dt: float = 1.0,
     lags: int = 1,
     integrating: bool = False,
@@ -68,24 +65,21 @@ def process(
     ValueError
         If the input never leaves ``u_before``, or only follows the output.
     """
-    form = _read_form(lags, integrating, underdamped)
-    outputs, inputs, rest = _read(y, u, dt, u_before)
-    moves = inputs.values[:, 0] - rest
-    rough = rough_process(form, outputs.values[:, 0], moves)
-    count = 1 if form.underdamped else form.lags
-    with declare(priors, **({"lag": range(count)} if count else {})) as zoo:
-        reach = np.ptp(outputs.values[~np.isnan(outputs.values)]) / abs(moves).max()
-        parameters = _declare_plant(zoo, form, rough, reach, len(moves), dt)
-        drive = data_over_time("u", inputs, None) - pm.Data("u_before", rest)
-        response, _ = LagResponse(form.lags, form.integrators)(parameters, drive)
+    record = ProcessRecord(y, u, dt, lags, integrating, underdamped, u_before)
+    steps = len(record.y)
+    count = 1 if underdamped else record.lags
+    coords = {"lag": range(count)} if count else {}
+    with declare(priors, **coords) as zoo:
+        gain, a1, a2, dead_time = _declare_plant(zoo, record, dt)
+        moves = data_over_time("u", record.u, None) - pm.Data("u_before", record.u_before)
+        response = record.response(moves, gain, a1, a2, dead_time)
         # A disturbance that fades within a step or two could not be told from the white noise.
-        memory = pm.LogNormal.dist(np.log(max(30, len(moves) / 10) * dt), 1.2)
+        memory = pm.LogNormal.dist(np.log(max(30, steps / 10) * dt), 1.2)
         persistence = pt.exp(-dt / zoo.parameter("disturbance_time", memory))
-        sigma_disturbance, sigma_obs = (
-            _started(zoo, rough, name, pm.HalfNormal.dist(2 * rough.sigma))
-            for name in ("sigma_disturbance", "sigma_obs")
-        )
-        system = StateSpace(
+        scale = 2 * record.rough_sigma
+        sigma_disturbance = record.parameter(zoo, "sigma_disturbance", pm.HalfNormal.dist(scale))
+        sigma_obs = record.parameter(zoo, "sigma_obs", pm.HalfNormal.dist(scale))
+        system = bs.StateSpace(
             A=pt.diag(pt.stack([1.0, persistence])),
             C=[[1.0, 1.0]],
             Q=pt.stack([0.0, sigma_disturbance**2]),
@@ -94,83 +88,34 @@ def process(
             diffuse=[True, False],
             state_names=["level", "disturbance"],
         )
-        LinearGaussian("y", system, observed=outputs, equations=_equations(form), dt=dt)
+        bs.LinearGaussian("y", system, observed=record.y, equations=_equations(record), dt=dt)
     return zoo.model
 
 
-def _read_form(lags: int, integrating: bool, underdamped: bool) -> Form:
-    for name, flag in (("integrating", integrating), ("underdamped", underdamped)):
-        if not isinstance(flag, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, not {flag!r}")
-    lags = read_count(lags, "lags", 0 if integrating and not underdamped else 1)
-    if lags > 2:
-        raise ValueError(f"lags must be at most 2, not {lags}: models.plant finds higher orders")
-    return Form(2 if underdamped else lags, int(integrating), bool(underdamped))
-
-
-def _read(y: object, u: object, dt: float, u_before: float | None) -> tuple[Series, Series, float]:
-    if u_before is not None and not (isinstance(u_before, Real) and np.isfinite(u_before)):
-        raise ValueError(f"u_before must be a finite number, not {u_before!r}")
-    logged, batch = read_plant_records(y, u, dt)
-    outputs, inputs = logged.y.first, batch.first
-    if not logged.is_single or len(outputs.columns) > 1 or len(inputs.columns) > 1:
-        raise ValueError(
-            "y and u must be one experiment with one output and one input: models.plant takes more"
-        )
-    if dt == 1 and outputs.index.dtype.kind in "iuf":
-        step = (outputs.index[-1] - outputs.index[0]) / (len(outputs) - 1)
-        if abs(step - 1) > 0.01:
-            log.warning("y's index has a step of %g, but dt is 1: times will be in samples.", step)
-    rest = float(inputs.values[0, 0] if u_before is None else u_before)
-    if (inputs.values[:-1] == rest).all():
-        raise ValueError(
-            f"u stays at {rest:g}, so the record cannot show its effect. If its step came before "
-            "the first row, give its earlier value as u_before="
-        )
-    return outputs, inputs, rest
-
-
-def _started(
-    zoo: Declaration, rough: RoughProcess, name: str, default: Variable, unit: float = 1.0
-) -> Variable:
-    """Declare a parameter whose chains start near the rough fit, which is in samples."""
-    start, width = rough.values[name], rough.widths[name]
-    if name == "time_constant":  # the steps between them must be positive
-        start = start + np.cumsum(width[::-1] / 10)[::-1]
-    elif name not in ("gain", "damping"):
-        start = np.maximum(start, width)
-    dims = ("lag",) if name == "time_constant" else ()
-    return zoo.parameter(name, default, dims, start=unit * start, width=2 * unit * width)
-
-
-def _declare_plant(
-    zoo: Declaration, form: Form, rough: RoughProcess, reach: float, steps: int, dt: float
-) -> Variable:
-    """Declare the parameters in dt's units, and return (gain, a₁, a₂, dead time) in samples."""
-    gain_unit = dt**-form.integrators
-    size = max(reach / steps**form.integrators, abs(rough.values["gain"]))
-    gain = (
-        _started(zoo, rough, "gain", pm.Normal.dist(0, 3 * size * gain_unit), gain_unit) / gain_unit
-    )
+def _declare_plant(zoo: Declaration, record: ProcessRecord, dt: float) -> list[Variable]:
+    """Declare the parameters in dt's units, and return gain, a₁, a₂ and dead time in samples."""
+    steps, y = len(record.y), record.y.values
+    reach = np.ptp(y[~np.isnan(y)]) / abs(record.u.values - record.u_before).max()
+    size = max(reach / steps**record.integrators, abs(record.rough_gain))
+    unit = dt**-record.integrators
+    gain = record.parameter(zoo, "gain", pm.Normal.dist(0, 3 * size * unit)) / unit
     a1 = a2 = pt.constant(0.0, dtype="float64")
-    if form.lags:
+    if record.lags:
         prior = pm.LogNormal.dist(np.log(steps * dt / 20), 2)
-        times = _started(zoo, rough, "time_constant", prior, dt) / dt
+        times = record.parameter(zoo, "time_constant", prior) / dt
         a1, a2 = times.sum(), times[0] * times[-1]
-    if form.underdamped:
-        a1 = 2 * _started(zoo, rough, "damping", pm.Uniform.dist(0, 1)) * a1
-    dead_time = (
-        _started(zoo, rough, "dead_time", pm.Exponential.dist(scale=steps * dt / 10), dt) / dt
-    )
-    return pt.stack([gain, a1, a2, dead_time])
+    if record.underdamped:
+        a1 = 2 * record.parameter(zoo, "damping", pm.Uniform.dist(0, 1)) * a1
+    dead_time = record.parameter(zoo, "dead_time", pm.Exponential.dist(scale=steps * dt / 10)) / dt
+    return [gain, a1, a2, dead_time]
 
 
-def _equations(form: Form) -> str:
-    factors = ["s"] if form.integrators else []
-    if form.underdamped:
+def _equations(record: ProcessRecord) -> str:
+    factors = ["s"] if record.integrators else []
+    if record.underdamped:
         factors.append("(time_constant² s² + 2 damping time_constant s + 1)")
     else:
-        factors += [f"(time_constant[{lag}] s + 1)" for lag in range(form.lags)]
+        factors += [f"(time_constant[{lag}] s + 1)" for lag in range(record.lags)]
     below = factors[0] if len(factors) == 1 else f"({' '.join(factors)})"
     return (
         "y[t] = level + G(s) (u - u_before) + disturbance[t] + sigma_obs e[t]\n"

@@ -8,27 +8,31 @@
 """
 
 import math
-from typing import Any
 
+import numba
 import numpy as np
 import pymc as pm
 
-from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
-from bayes_ssm.particle import Model
-
-from ._building.declaration import Priors, declare, read_univariate, require_observations, spread
-from ._building.densities import normal
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Priors,
+    Record,
+    declare,
+    read_univariate,
+    require_observations,
+    spread,
+)
 
 _EQUATIONS = """y[t] = intercept + exp(h[t] / 2) e[t]
 h[t] = mu + ar (h[t-1] - mu) + sigma_state v[t]"""
 _LOG_2_PI = math.log(2 * math.pi)
 
-VOLATILITY = Model(
+VOLATILITY = bs.particle.Model(
     initial=lambda rng, p: p.mu + p.sigma_state / np.sqrt(1 - p.ar**2) * rng.normal(),
     transition=lambda rng, h, t, p: p.mu + p.ar * (h - p.mu) + p.sigma_state * rng.normal(),
     observation=lambda y, h, t, p: -0.5 * (_LOG_2_PI + h + (y - p.intercept) ** 2 * math.exp(-h)),
-    initial_density=lambda h, p: normal(h, p.mu, p.sigma_state / np.sqrt(1 - p.ar**2)),
-    transition_density=lambda h, before, t, p: normal(
+    initial_density=lambda h, p: _normal(h, p.mu, p.sigma_state / np.sqrt(1 - p.ar**2)),
+    transition_density=lambda h, before, t, p: _normal(
         h, p.mu + p.ar * (before - p.mu), p.sigma_state
     ),
     emit=lambda rng, h, t, p: p.intercept + math.exp(h / 2) * rng.normal(),
@@ -37,7 +41,7 @@ VOLATILITY = Model(
 
 
 def stochastic_volatility(
-    y: Any, *, particles: int | None = None, priors: Priors = None
+    y: Record, *, particles: int | None = None, priors: Priors = None
 ) -> pm.Model:
     """Model returns whose variance drifts and comes back.
 
@@ -58,13 +62,20 @@ def stochastic_volatility(
         parameters = {
             "intercept": zoo.parameter("intercept", pm.Normal.dist(centre, scale)),
             "mu": zoo.parameter("mu", pm.Normal.dist(2 * np.log(scale), 2)),
-            "ar": (ar := zoo.parameter("ar", pm.Beta.dist(10, 1.5))),
+            "ar": zoo.parameter("ar", pm.Beta.dist(10, 1.5)),
             "sigma_state": zoo.sigma("sigma_state", 0.5),
         }
-        if ar not in zoo.model.free_RVs and abs(ar.get_value()) >= 1:
+        ar = zoo.fixed("ar")
+        if ar is not None and abs(ar) >= 1:
             raise ValueError("priors['ar'] must lie inside (-1, 1), since h starts stationary")
         count = max(200, len(series) // 2) if particles is None else particles
-        Nonlinear(
+        bs.Nonlinear(
             "y", VOLATILITY, parameters, observed=series, equations=_EQUATIONS, particles=count
         )
     return zoo.model
+
+
+@numba.njit(nogil=True, error_model="numpy")
+def _normal(x: float, mean: float, sd: float) -> float:
+    """Return the log-density of a normal distribution. The model's functions are compiled."""
+    return -0.5 * (((x - mean) / sd) ** 2 + math.log(2 * math.pi)) - math.log(sd)

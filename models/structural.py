@@ -9,29 +9,30 @@
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models import local_level  # noqa: F401  (the traffic study looks for it here)
+from bayes_ssm.models.building import (
+    Matrix,
     Priors,
+    Record,
+    StructuralParts,
     declare,
     read_univariate,
     refuse_unused_mean,
     require_observations,
     spread,
 )
-from ._building.parts import StructuralParts
 
 
 def structural(
-    y: Any,
+    y: Record,
     trend: str | int | None = "level",
     seasonal: float | Sequence[float] | None = None,
-    X: Any = None,
+    X: Record | None = None,
     *,
     seasonal_form: str = "dummy",
     harmonics: int | Sequence[int | None] | None = None,
@@ -39,8 +40,8 @@ def structural(
     ar: int = 0,
     ma: int = 0,
     drifting: bool | Sequence[str] = False,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Matrix | None = None,
+    initial_cov: Matrix | None = None,
     priors: Priors = None,
 ) -> pm.Model:
     """Model a series as a trend, seasons, a cycle, an ARMA process, a regression and noise.
@@ -87,41 +88,19 @@ def structural(
         )
         refuse_unused_mean(system)
         require_observations(series, int(np.sum(system.diffuse)) + 1)
-        LinearGaussian(
+        bs.LinearGaussian(
             "y", system, observed=series, equations=parts.equations("y[t]", "sigma_obs e[t]")
         )
     return zoo.model
 
 
-def local_level(
-    y: Any, *, initial_mean: Any = None, initial_cov: Any = None, priors: Priors = None
-) -> pm.Model:
-    """Model a series as a random walk seen in noise, with ``sigma_level`` and ``sigma_obs``.
-
-    The arguments are those of `structural`.
-    """
-    return structural(y, initial_mean=initial_mean, initial_cov=initial_cov, priors=priors)
-
-
-def local_linear_trend(
-    y: Any, *, initial_mean: Any = None, initial_cov: Any = None, priors: Priors = None
-) -> pm.Model:
-    """Model a series as a level whose slope drifts too, which adds ``sigma_slope``.
-
-    The arguments are those of `structural`.
-    """
-    return structural(
-        y, "linear", initial_mean=initial_mean, initial_cov=initial_cov, priors=priors
-    )
-
-
 def dynamic_regression(
-    y: Any,
-    X: Any,
+    y: Record,
+    X: Record,
     *,
     intercept: bool = True,
-    initial_mean: Any = None,
-    initial_cov: Any = None,
+    initial_mean: Matrix | None = None,
+    initial_cov: Matrix | None = None,
     priors: Priors = None,
 ) -> pm.Model:
     """Regress ``y`` on ``X`` with an intercept and coefficients that follow random walks.
@@ -129,5 +108,13 @@ def dynamic_regression(
     The intercept is the state ``level``, with ``sigma_level``; each column's coefficient has an
     entry of ``sigma_beta``. The other arguments are those of `structural`.
     """
-    start = {"initial_mean": initial_mean, "initial_cov": initial_cov}
-    return structural(y, "level" if intercept else None, X=X, drifting=True, priors=priors, **start)
+    trend = "level" if intercept else None
+    return structural(
+        y,
+        trend,
+        X=X,
+        drifting=True,
+        initial_mean=initial_mean,
+        initial_cov=initial_cov,
+        priors=priors,
+    )

@@ -8,17 +8,13 @@
 >>> bs.smooth_states(model, bs.sample(model))
 """
 
-from typing import Any
+import math
+from numbers import Real
 
 import pymc as pm
-from pytensor.graph import Variable
 
-from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
-from bayes_ssm.traffic.densities import DENSITIES
-from bayes_ssm.traffic.flow import read_positive
-from bayes_ssm.traffic.road import Road
-
-from ._building.declaration import Priors, declare, require_observations
+import bayes_ssm as bs
+from bayes_ssm.models.building import Priors, Record, declare, read_series, require_observations
 
 _EQUATIONS = (
     "y[t] = x[t, sensors] + sigma_obs e[t]\n"
@@ -27,8 +23,8 @@ _EQUATIONS = (
 
 
 def traffic_density(
-    y: Any,
-    road: Road,
+    y: Record,
+    road: bs.traffic.Road,
     *,
     free_speed: float | None = None,
     particles: int = 200,
@@ -51,42 +47,32 @@ def traffic_density(
         A ``pm.Something.dist(...)``, or a number to fix it, for any of ``capacity``,
         ``critical_density``, ``sigma_state`` and ``sigma_obs``.
     """
-    if not isinstance(road, Road):
+    if not isinstance(road, bs.traffic.Road):
         raise TypeError(f"road must be a bs.traffic.Road, not {type(road).__name__}")
-    series, jam = road._read(y), road.jam_density
+    series, jam = read_series(y, "y"), road.jam_density
     require_observations(series, 2)
+    if free_speed is not None and not (isinstance(free_speed, Real) and 0 < free_speed < math.inf):
+        raise ValueError(f"free_speed must be a positive number, not {free_speed!r}")
     with declare(priors, time=series.index) as zoo:
-        if free_speed is None and "capacity" not in zoo.given:
+        if zoo.accepts("capacity"):
+            capacity, typical = zoo.parameter("capacity", None), None
+        elif free_speed is None:
             raise ValueError("give free_speed, such as the speed limit, or priors['capacity']")
-        typical = read_positive(1 if free_speed is None else free_speed, "free_speed") * jam / 6
-        fixed = {
-            name: read_positive(value, f"priors[{name!r}]")
-            for name in ("capacity", "critical_density", "sigma_state", "sigma_obs")
-            if not isinstance(value := zoo.given.get(name), Variable | None)
-        }
-        guess = None if "capacity" in zoo.given else typical
-        road._require_diagram(fixed.get("capacity", guess), fixed.get("critical_density"))
-        default = pm.Gamma.dist(mu=typical, sigma=typical / 3)
-        values = {
-            "capacity": zoo.parameter("capacity", default),
-            "critical_density": zoo.parameter(
-                "critical_density", pm.Uniform.dist(jam / 20, jam / 2)
-            ),
-            "sigma_state": zoo.sigma("sigma_state", jam / 100),
-            "sigma_obs": zoo.sigma("sigma_obs", jam / 40),
-        }
-        for name, value in road._known().items():
-            if name in ("upstream", "downstream") and len(value) > 1:
-                values[name] = pm.Data(name, value[: len(series)], dims="time")
-            else:  # as constants, bs.forecast would take arrays of the record's length for inputs
-                values[name] = value if isinstance(value, float) else pm.Data(name, value)
-        Nonlinear(
+        else:
+            typical = float(free_speed) * jam / 6
+            capacity = zoo.parameter("capacity", pm.Gamma.dist(mu=typical, sigma=typical / 3))
+        critical = zoo.parameter("critical_density", pm.Uniform.dist(jam / 20, jam / 2))
+        if typical is not None:  # the units may be wrong
+            bs.traffic.Densities.check(road, typical, critical)
+        bs.traffic.Densities(
             "y",
-            DENSITIES,
-            values,
+            road,
+            capacity=capacity,
+            critical_density=critical,
+            sigma_state=zoo.sigma("sigma_state", jam / 100),
+            sigma_obs=zoo.sigma("sigma_obs", jam / 40),
             observed=series,
-            equations=_EQUATIONS,
             particles=particles,
-            method="adapted",
+            equations=_EQUATIONS,
         )
     return zoo.model

@@ -11,26 +11,24 @@ F is ``persistence`` if α[t+1] = 0, and otherwise 1.
 >>> bs.forecast(model, bs.sample(model), steps=12)
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 from pytensor.graph import Variable
 
-from bayes_ssm.intake import Series, read_regressors
-from bayes_ssm.likelihoods.nonlinear.distribution import Nonlinear
-from bayes_ssm.particle.mixture_parts import read_probabilities
-from bayes_ssm.traffic.speed_filter import REGIMES, SpeedEstimator
-
-from ._building.declaration import (
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
     Declaration,
     Priors,
+    Record,
+    Series,
     declare,
+    read_regressors,
     read_univariate,
     require_observations,
     spread,
 )
 
+REGIMES = ("free flow", "breakdown", "recovery")
 START = ("initial_mean", "initial_sd", "rate_mean", "rate_sd")
 _EQUATIONS = (
     "y[t] = x[t] + X[t] gamma + sigma_obs e[t]\n"
@@ -42,7 +40,12 @@ _EQUATIONS = (
 
 
 def traffic_speed(
-    y: Any, X: Any = None, Z: Any = None, *, particles: int = 200, priors: Priors = None
+    y: Record,
+    X: Record | None = None,
+    Z: Record | None = None,
+    *,
+    particles: int = 200,
+    priors: Priors = None,
 ) -> pm.Model:
     """Model speeds that switch between free flow, breakdown and recovery.
 
@@ -66,11 +69,6 @@ def traffic_speed(
     scale, step = spread(seen), spread(seen, 1)
     coords = {"regime": REGIMES, "regime_aux": REGIMES, "time": series.index}
     with declare(priors, **coords) as zoo:
-        if not isinstance(fixed := zoo.given.get("transition"), Variable | None):
-            read_probabilities(fixed, "priors['transition']", (3, 3))
-        fixed = zoo.given.get("persistence")
-        if not isinstance(fixed, Variable | None) and not 0 <= fixed <= 1:
-            raise ValueError(f"priors['persistence'] must lie between 0 and 1, not {fixed!r}")
         sticky = pm.Dirichlet.dist(1 + 7 * np.eye(3))
         values = {
             "mu": zoo.parameter("mu", pm.Normal.dist(np.quantile(seen, 0.75), scale)),
@@ -81,7 +79,7 @@ def traffic_speed(
             "transition": zoo.parameter("transition", sticky, ("regime", "regime_aux")),
         }
         for name, value in zip(START, (seen[0], scale, step, step), strict=True):
-            values[name] = zoo.parameter(name, None) if zoo.accepts(name) else pm.Data(name, value)
+            values[name] = zoo.parameter(name, value)
         if X is not None:
             values["X"], sizes = _covariates(zoo, X, "X", "regressor", series)
             values["gamma"] = zoo.parameter("gamma", pm.Normal.dist(0, scale / sizes), "regressor")
@@ -90,23 +88,17 @@ def traffic_speed(
             zoo.model.add_coord("switch", REGIMES[1:])
             default = pm.Normal.dist(0, 1 / sizes)
             values["delta"] = zoo.parameter("delta", default, ("switch", "trigger"))
-        Nonlinear(
-            "y",
-            SpeedEstimator(),
-            values,
-            observed=series,
-            equations=_EQUATIONS,
-            particles=particles,
-        )
+        bs.traffic.Speeds("y", **values, observed=series, particles=particles, equations=_EQUATIONS)
     return zoo.model
 
 
 def _covariates(
-    zoo: Declaration, data: Any, name: str, dim: str, like: Series
+    zoo: Declaration, data: Record, name: str, dim: str, like: Series
 ) -> tuple[Variable, np.ndarray]:
     """Declare covariates as data over time. Return them, and each column's sd."""
     table = read_regressors(data, name, like=like)
-    if (constant := np.ptp(table.values, axis=0) == 0).any():
+    constant = np.ptp(table.values, axis=0) == 0
+    if constant.any():
         raise ValueError(f"{name}'s column {table.columns[constant.argmax()]!r} is constant")
     zoo.model.add_coord(dim, table.columns)
     return pm.Data(name, table.values, dims=("time", dim)), table.values.std(axis=0)

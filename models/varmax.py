@@ -8,26 +8,33 @@
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
-from bayes_ssm.intake import Series, read_regressors, read_series
-from bayes_ssm.likelihoods.gaussian.distribution import LinearGaussian
-from bayes_ssm.system.statespace import StateSpace
-
-from ._building.declaration import Declaration, Priors, declare, spread
-from ._building.lags import fixed_value, read_orders, require_stationary
-from ._building.matrix_polynomials import stable_matrix_polynomial
-from ._building.regression_mean import declare_mean
+import bayes_ssm as bs
+from bayes_ssm.models.building import (
+    Declaration,
+    Priors,
+    Record,
+    Series,
+    declare,
+    declare_mean,
+    read_count,
+    read_regressors,
+    read_series,
+    require_stationary,
+    spread,
+    stable_matrix_polynomial,
+)
 
 _SQUARE = ("output", "output_aux")
 
 
 def varmax(
-    y: Any, order: Sequence[int] = (1, 0), X: Any = None, *, priors: Priors = None
+    y: Record, order: Sequence[int] = (1, 0), X: Record | None = None, *, priors: Priors = None
 ) -> pm.Model:
     """Model several series as a regression plus a stationary vector ARMA process.
 
@@ -46,10 +53,13 @@ def varmax(
         keep the process stationary and invertible, and follow the unit of each series.
     """
     series = read_series(y, "y")
-    p, q = read_orders(order, "order", "pq")
+    if not isinstance(order, tuple | list | np.ndarray) or len(order) != 2:
+        raise ValueError(f"order must be (p, q), not {order!r}")
+    p, q = read_count(order[0], "p in order", 0), read_count(order[1], "q in order", 0)
     regressors = None if X is None else read_regressors(X, "X", like=series)
     scale, labels = _scales(series), dict.fromkeys(_SQUARE, series.columns)
-    if (count := int(np.isfinite(series.values).any(axis=1).sum())) <= p + q:
+    count = int(np.isfinite(series.values).any(axis=1).sum())
+    if count <= p + q:
         raise ValueError(f"y has {count} observed time(s), and this model needs {p + q + 1}")
     with declare(priors, **labels) as zoo:
         root = zoo.sigma("sigma", scale, "output")[:, None] * _correlation_root(zoo, len(scale))
@@ -60,7 +70,7 @@ def varmax(
         if p:
             require_stationary(zoo, "ar")
         mean = declare_mean(zoo, series, regressors, scale, dims=("output",))
-        LinearGaussian(
+        bs.LinearGaussian(
             "y",
             _system(ar, ma, root, mean, series.columns),
             observed=series,
@@ -81,13 +91,13 @@ def _scales(series: Series) -> np.ndarray:
     return np.array(scales)
 
 
-def _correlation_root(zoo: Declaration, size: int) -> Any:
+def _correlation_root(zoo: Declaration, size: int) -> Variable | np.ndarray:
     """Declare the noise's correlation matrix, LKJ(2) by default; return its Cholesky factor."""
     if size == 1:
         return np.eye(1)
     if zoo.accepts("correlation"):
         matrix = zoo.parameter("correlation", pm.Flat.dist(), _SQUARE)
-        value = fixed_value(zoo, "correlation")
+        value = zoo.fixed("correlation")
         if value is None or not (
             np.allclose(value, value.T)
             and np.allclose(np.diag(value), 1)
@@ -112,18 +122,18 @@ def _correlation_root(zoo: Declaration, size: int) -> Any:
 
 
 def _system(
-    ar: list[Any], ma: list[Any], root: Any, mean: Any, names: tuple[str, ...]
-) -> StateSpace:
+    ar: list[Variable], ma: list[Variable], root: Variable, mean: Variable, names: tuple[str, ...]
+) -> bs.StateSpace:
     """The first block of the state is w[t]; block j is what the past adds to w[t+j]."""
     size, blocks = len(names), max(len(ar), len(ma) + 1)
     total = size * blocks
-    A: Any = np.eye(total, k=size)
+    A = np.eye(total, k=size)
     if ar:
         A = pt.as_tensor(A)[: size * len(ar), :size].set(pt.concatenate(ar))
     rest = [np.zeros((size, size))] * (blocks - len(ma) - 1)
     shock = pt.concatenate([np.eye(size), *ma, *rest]) @ root
     later = (f"{name}_aux_{j}" for j in range(1, blocks) for name in names)
-    return StateSpace(
+    return bs.StateSpace(
         A=A,
         C=np.eye(size, total),
         Q=shock @ shock.T,
@@ -138,8 +148,9 @@ def _system(
 def _equations(p: int, q: int, has_X: bool) -> str:
     past = [f"ar[{i}] w[t-{i}]" for i in range(1, p + 1)]
     shocks = [f"ma[{j}] e[t-{j}]" for j in range(1, q + 1)]
+    mean = "intercept + beta X[t]" if has_X else "intercept"
     return (
-        f"y[t] = intercept{' + beta X[t]' * has_X} + w[t]\n"
+        f"y[t] = {mean} + w[t]\n"
         f"w[t] = {' + '.join([*past, 'e[t]', *shocks])}\n"
         "e[t] is independent over time and normal, with noise_cov = sigma correlation sigma."
     )

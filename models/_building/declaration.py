@@ -1,28 +1,43 @@
 """What every zoo function shares: priors that the user can replace, and defaults that scale."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
 
+from bayes_ssm.aliases import Matrix, Record
 from bayes_ssm.core.started import StartedRV, transform_for
 from bayes_ssm.intake import Series, Steps, read_series
 from bayes_ssm.intake.matrices import read_matrix, shape_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.system.statespace import StateSpace
 
-type Priors = Mapping[str, Any] | None
+# By parameter name: a `pm.Something.dist(...)`, or numbers that fix the parameter.
+type Priors = Mapping[str, Matrix] | None
 
 
 class Declaration:
-    """A model under construction, and the priors that the user has given for it."""
+    """A model under construction, and the priors that the user has given for it.
 
-    def __init__(self, model: pm.Model, given: Mapping[str, Any]) -> None:
+    `declare` makes one. A subclass may declare parameters in another way, as that of
+    `pooled_structural` does.
+
+    Attributes
+    ----------
+    model : pymc.Model
+    given : dict
+        The user's ``priors``.
+    names : list of str
+        The names that ``priors`` may hold: those that have been declared or asked about.
+    """
+
+    def __init__(self, model: pm.Model, given: Mapping[str, Matrix]) -> None:
         self.model, self.given = model, given
         self.names: list[str] = []
 
@@ -35,21 +50,31 @@ class Declaration:
     def parameter(
         self,
         name: str,
-        default: Variable,
+        default: Matrix | None,
         dims: str | tuple[str, ...] = (),
-        always: Mapping[str, Any] | None = None,
-        start: Array | None = None,
+        *,
+        start: ArrayLike | None = None,
         width: Array | None = None,
-        **options: Any,
+        transform: Transform | None = None,
+        default_transform: Transform | None = None,
     ) -> Variable:
-        """Declare a parameter with the user's prior or fixed value, or else the default ``.dist``.
+        """Declare a parameter with the user's prior or fixed value, or else with the default.
 
-        ``options`` of ``register_rv`` go with the default only, and ``always`` with any prior.
-        ``start`` is a point at which samplers begin, and ``width`` about how far from it they may.
+        Parameters
+        ----------
+        name : str
+        default : ``pm.Something.dist(...)``, numbers or None
+            Numbers become ``pm.Data``. None serves where `accepts` has said that it is given.
+        dims : str or tuple of str
+            Coordinates of the model. A prior or a value is broadcast to their lengths.
+        start, width : array, optional
+            A point at which samplers begin, and about how far from it they may.
+        transform, default_transform : optional
+            As for any PyMC variable. They apply to the user's prior too.
         """
         dims = (dims,) if isinstance(dims, str) else dims
         shape = tuple(len(self.model.coords[dim]) for dim in dims)
-        prior, options = (self.given[name], {}) if self.accepts(name) else (default, options)
+        prior = self.given[name] if self.accepts(name) else default
         argument = f"priors[{name!r}]"
         if not isinstance(prior, Variable):
             return pm.Data(name, _fixed_value(prior, name, shape), dims=dims or None)
@@ -63,17 +88,25 @@ class Declaration:
         # A copy, so that the user's distribution can serve again.
         rv = change_dist_size(prior, shape[: len(shape) - prior.owner.op.ndim_supp])
         if width is not None:
-            options["default_transform"] = transform_for(rv, width)
+            default_transform = transform_for(rv, width)
         if start is not None:
             rv = StartedRV.rv_op(rv, start)
-        return self.model.register_rv(rv, name, dims=dims or None, **options, **(always or {}))
+        options = {"transform": transform, "default_transform": default_transform}
+        options = {key: value for key, value in options.items() if value is not None}
+        return self.model.register_rv(rv, name, dims=dims or None, **options)
 
-    def sigma(self, name: str, scale: Any, dims: str | tuple[str, ...] = ()) -> Variable:
+    def sigma(self, name: str, scale: ArrayLike, dims: str | tuple[str, ...] = ()) -> Variable:
         """Declare a standard deviation, half-normal with this scale by default."""
         return self.parameter(name, pm.HalfNormal.dist(scale), dims)
 
+    def fixed(self, name: str) -> Array | None:
+        """Return the numbers at which the user has fixed a declared parameter, or None."""
+        if name not in self.given or isinstance(self.given[name], Variable):
+            return None
+        return self.model[name].get_value()
 
-def _fixed_value(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
+
+def _fixed_value(value: Matrix, name: str, shape: tuple[int, ...]) -> np.ndarray:
     argument = f"priors[{name!r}]"
     array = read_matrix(value, argument)
     if name.startswith("sigma") and (array < 0).any():
@@ -87,19 +120,23 @@ def _fixed_value(value: Any, name: str, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @contextmanager
-def declare(priors: Priors, **coords: Any) -> Iterator[Declaration]:
-    """Open a new model. On leaving, check the names in ``priors``."""
+def declare(priors: Priors, **coords: Collection[Hashable]) -> Iterator[Declaration]:
+    """Open a new ``pm.Model`` with these coordinates, and yield its `Declaration`.
+
+    On leaving, a name in ``priors`` that no parameter has is refused, and the valid ones listed.
+    """
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict by parameter name, not {type(priors).__name__}")
     with pm.Model(coords=coords, model=None) as model:
         declaration = Declaration(model, priors or {})
         yield declaration
-    if unknown := [name for name in declaration.given if name not in declaration.names]:
+    unknown = [name for name in declaration.given if name not in declaration.names]
+    if unknown:
         raise ValueError(f"priors names {unknown}, but the parameters are {declaration.names}")
 
 
-def read_univariate(y: Any, steps: Steps = "even") -> Series:
-    """Read one series, which may come as a table of one column."""
+def read_univariate(y: Record, steps: Steps = "even") -> Series:
+    """Read one series, which may come as a table of one column. See `read_series`."""
     series = read_series(y, "y", steps)
     if len(series.columns) != 1:
         raise ValueError(f"y must be one series, but has the columns {list(series.columns)}")
@@ -108,7 +145,8 @@ def read_univariate(y: Any, steps: Steps = "even") -> Series:
 
 def require_observations(series: Series, least: int, argument: str = "y") -> None:
     """Refuse a record that is too short for the model."""
-    if (count := int(np.isfinite(series.values).sum())) < least:
+    count = int(np.isfinite(series.values).sum())
+    if count < least:
         raise ValueError(
             f"{argument} has {count} observed value(s), and this model needs at least {least}"
         )
@@ -127,6 +165,7 @@ def spread(values: np.ndarray, differences: int = 0) -> float:
     """
     seen = values[~np.isnan(values)]
     for order in range(min(differences, len(seen) - 2), -1, -1):
-        if (scale := float(np.std(np.diff(seen, order)))) > 1e-12 * abs(seen).max():
+        scale = float(np.std(np.diff(seen, order)))
+        if scale > 1e-12 * abs(seen).max():
             return scale
     raise ValueError("y is constant or has fewer than two values, so it has no scale to fit")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph import Variable
 
+from bayes_ssm.aliases import Records
 from bayes_ssm.core.record import register_record
 from bayes_ssm.intake import Series, read_count, read_regressors, read_series
 from bayes_ssm.intake.batches import Batch, is_batch, openings, read_batch, read_batch_inputs
@@ -49,7 +50,8 @@ class Experiments:
 
     def aligned(self) -> "Experiments":
         """Return the records of y[t] and u[t - delay], from the first t at which all are known."""
-        if self.u is None or not (lost := self.longest_delay):
+        lost = self.longest_delay
+        if self.u is None or not lost:
             return self
         index, spans = self.y.index[lost:], self.y.spans - np.array([0, lost])
 
@@ -81,9 +83,10 @@ class Experiments:
         return register_record(rv, name, True, equations=equations)
 
 
-def read_experiments(y: object, u: object, delay: Delay) -> Experiments:
+def read_experiments(y: Records, u: Records | None, delay: Delay) -> Experiments:
     """Read one experiment or several, and the dead time of each input."""
-    if is_single := not is_batch(y):
+    is_single = not is_batch(y)
+    if is_single:
         series = read_series(y, "y")
         outputs = _alone(series)
         inputs = None if u is None else _alone(read_regressors(u, "u", like=series))
@@ -109,7 +112,8 @@ def read_delays(delay: object, names: tuple[str, ...]) -> Delays:
         delay = delay.to_dict()
     if isinstance(delay, Mapping):
         by_name = {str(name): value for name, value in delay.items()}
-        if unknown := [name for name in by_name if name not in names]:
+        unknown = [name for name in by_name if name not in names]
+        if unknown:
             raise ValueError(f"delay names {unknown}, but the inputs are {list(names)}")
         delay = [by_name.get(name, 0) for name in names]
     if isinstance(delay, np.ndarray | pd.Series):

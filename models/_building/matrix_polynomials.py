@@ -1,23 +1,22 @@
 """A prior for matrix lag polynomials that keeps them stable (Ansley and Kohn 1986; Heaps 2023)."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from .declaration import Declaration
 
 
-def stable_matrices(free: list[Any], root: Any) -> list[Any]:
+def stable_matrices(free: list[Variable], root: Variable) -> list[Variable]:
     """Map any square matrices, one to one, to the coefficients of a stationary VAR.
 
     Each gives a partial autocorrelation matrix, whose singular values are below 1, and Whittle's
     recursion adds them one lag at a time. ``root`` is the Cholesky factor of the noise covariance.
     """
     identity = np.eye(root.type.shape[0])
-    forward: list[Any] = []
-    backward: list[Any] = []
+    forward: list[Variable] = []
+    backward: list[Variable] = []
     F, G = identity, identity  # they whiten the errors of forward and backward prediction
     for matrix in free:
         left = pt.linalg.cholesky(identity + matrix @ matrix.T, on_error="nan")
@@ -37,17 +36,18 @@ def stable_matrices(free: list[Any], root: Any) -> list[Any]:
     return [basis @ coefficient @ inverse for coefficient in forward]
 
 
-def _divide(lower: Any, matrix: Any) -> Any:
+def _divide(lower: Variable, matrix: Variable) -> Variable:
     return pt.linalg.solve_triangular(lower, matrix, lower=True)
 
 
 def stable_matrix_polynomial(
-    zoo: Declaration, name: str, order: int, root: Any, sign: int = 1
-) -> list[Any]:
+    zoo: Declaration, name: str, order: int, root: Variable, sign: int = 1
+) -> list[Variable]:
     """Declare matrices c for which I - sign Σ c[i] Bⁱ⁺¹ is stable: AR, or MA with ``sign=-1``.
 
     With one output the partial autocorrelations are uniform on (-1, 1). A prior that the user
-    gives for ``name`` is on the coefficients themselves.
+    gives for ``name`` is on the coefficients themselves. ``root`` is the Cholesky factor of the
+    noise covariance, and the model must have the coordinates ``output`` and ``output_aux``.
     """
     if not order:
         return []

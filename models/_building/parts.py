@@ -1,20 +1,27 @@
 """The parts of a structural model, as the user asks for them: their priors and their equations."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 from bayes_ssm import components
+from bayes_ssm.aliases import Record
 from bayes_ssm.components import Component
 from bayes_ssm.intake import Series, read_count, read_regressors
+from bayes_ssm.intake.batches import Batch
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.memory import require_states
 
 from .declaration import Declaration
 from .polynomials import stable_polynomial
+from .signals import OneSignal
 
-_ORDERS = {None: 0, "level": 1, "linear": 2}
+_ORDERS = {"level": 1, "linear": 2}
 
 
 class Season(NamedTuple):
@@ -25,8 +32,21 @@ class Season(NamedTuple):
     harmonics: list[int] | None  # None for the dummy form
 
 
-class StructuralParts(NamedTuple):
-    """The checked arguments that `structural` and its relatives share."""
+@dataclass(frozen=True, eq=False)
+class StructuralParts:
+    """The trend, seasons, cycle, ARMA part and regression of `structural` and its relatives.
+
+    `read` makes one. It declares the parts with the priors of `structural`, and words them.
+
+    Attributes
+    ----------
+    order : int
+        The number of the trend's states.
+    X : Series or None
+        The regressors.
+    drifting : tuple of str
+        Those whose coefficients follow random walks.
+    """
 
     order: int
     seasons: tuple[Season, ...]
@@ -39,26 +59,26 @@ class StructuralParts(NamedTuple):
     @classmethod
     def read(
         cls,
-        series: Series,
-        trend: Any,
-        seasonal: Any,
-        X: Any,
-        seasonal_form: str,
-        harmonics: Any,
-        cycle: Any,
-        ar: int,
-        ma: int,
-        drifting: Any,
+        series: Series | Batch,
+        trend: str | int | None = "level",
+        seasonal: float | Sequence[float] | None = None,
+        X: Record | None = None,
+        seasonal_form: str = "dummy",
+        harmonics: int | Sequence[int | None] | None = None,
+        cycle: tuple[float, float] | None = None,
+        ar: int = 0,
+        ma: int = 0,
+        drifting: bool | Sequence[str] = False,
         has_other_part: bool = False,
     ) -> "StructuralParts":
-        """Check the arguments."""
-        if isinstance(trend, str) and trend not in _ORDERS:
-            raise ValueError(f"trend must be 'level', 'linear', a number or None, not {trend!r}")
-        order = (
-            _ORDERS[trend]
-            if trend is None or isinstance(trend, str)
-            else read_count(trend, "trend", 0)
-        )
+        """Check the arguments of `structural` against a record, or several from `read_batch`.
+
+        Having no part at all is refused, unless the model ``has_other_part``.
+        """
+        if isinstance(series, Batch):  # a time counts as observed if any series has a value
+            seen = np.where(np.isnan(series.padded()).all(axis=0), np.nan, 0.0)
+            series = Series(seen, series.index, series.first.columns, True, series.first.is_indexed)
+        order = _read_trend(trend)
         if cycle is not None and not (
             np.shape(cycle) == (2,) and 2 <= cycle[0] < cycle[1] < np.inf
         ):
@@ -80,7 +100,11 @@ class StructuralParts(NamedTuple):
             raise ValueError("the model has no part: give a trend, seasonal, cycle, ar, ma or X")
         return cls(order, seasons, cycle, ar, ma, regressors, drifting)
 
-    def declare(self, zoo: Declaration, scale: float, data: Any = None) -> Component:
+    def without_regression(self) -> "StructuralParts":
+        """Return the other parts, for a model that treats ``X`` in its own way."""
+        return replace(self, X=None, drifting=())
+
+    def declare(self, zoo: Declaration, scale: float, data: Variable | None = None) -> Component:
         """Declare the parameters and return the sum of the parts.
 
         ``scale`` is the size of a typical step of the series. What accumulates gets less of it.
@@ -101,21 +125,37 @@ class StructuralParts(NamedTuple):
             damping = zoo.parameter("cycle_damping", pm.Beta.dist(4, 1.5))
             parts.append(components.cycle(period, damping, zoo.sigma("sigma_cycle", scale)))
         if self.ar or self.ma:
-            ar, ma = (
-                stable_polynomial(zoo, "ar", self.ar),
-                stable_polynomial(zoo, "ma", self.ma, -1),
-            )
+            ar = stable_polynomial(zoo, "ar", self.ar)
+            ma = stable_polynomial(zoo, "ma", self.ma, -1)
             parts.append(components.arma(ar, ma, zoo.sigma("sigma_ar", scale), name="ar"))
         if self.X is not None:
-            X, drift = self.X if data is None else data, self._drift(zoo, self.X, scale)
+            X = self.X if data is None else data
+            drift = self._drift(zoo, self.X, scale)
             parts.append(components.regression(X, drift, columns=self.X.columns))
         return sum(parts, Component(()))
+
+    def declare_signals(
+        self, zoo: Declaration, scales: Array, data: Variable | None = None
+    ) -> list[Component]:
+        """Do as `declare` for each scale. With several, every parameter has a ``signal`` axis."""
+        if len(scales) == 1:
+            return [self.declare(zoo, scales[0], data)]
+        blocks, derived = [], []
+        lags = {"ar_lag": range(1, self.ar + 1), "ma_lag": range(1, self.ma + 1)}
+        for position in range(len(scales)):
+            with pm.Model(coords=lags, model=None) as own:  # collects this signal's lag polynomials
+                blocks.append(self.declare(OneSignal(zoo, scales, position), 1.0, data))
+            derived.append(own.deterministics)
+        for rows in zip(*derived, strict=True):
+            name = rows[0].name
+            pm.Deterministic(name, pt.stack(rows), dims=("signal", *own.named_vars_to_dims[name]))
+        return blocks
 
     def _trend_sigmas(self) -> list[str]:
         higher = (f"sigma_difference_{k}" for k in range(2, self.order))
         return ["sigma_level", "sigma_slope", *higher][: self.order]
 
-    def _drift(self, zoo: Declaration, X: Series, scale: float) -> Any:
+    def _drift(self, zoo: Declaration, X: Series, scale: float) -> Variable | float:
         if not self.drifting:
             return 0.0
         columns = [X.columns.index(name) for name in self.drifting]
@@ -126,7 +166,8 @@ class StructuralParts(NamedTuple):
 
     def equations(self, left: str, *extra: str) -> str:
         """Return the model in words, with ``left`` for the sum of the parts and of ``extra``."""
-        terms, lines = ["level[t]"] * bool(self.order), []
+        terms = ["level[t]"] if self.order else []
+        lines = []
         states = [name.removeprefix("sigma_") for name in self._trend_sigmas()]
         for state, following in zip(states, [*states[1:], None], strict=False):
             step = f" + {following}[t]" if following else ""
@@ -154,22 +195,37 @@ class StructuralParts(NamedTuple):
         return "\n".join([f"{left} = {' + '.join([*terms, *extra])}", *lines, noises])
 
 
-def _read_seasons(seasonal: Any, form: str, harmonics: Any) -> tuple[Season, ...]:
+def _read_trend(trend: str | int | None) -> int:
+    if trend is None:
+        return 0
+    if not isinstance(trend, str):
+        return read_count(trend, "trend", 0)
+    if trend not in _ORDERS:
+        raise ValueError(f"trend must be 'level', 'linear', a number or None, not {trend!r}")
+    return _ORDERS[trend]
+
+
+def _read_seasons(
+    seasonal: float | Sequence[float] | None,
+    form: str,
+    harmonics: int | Sequence[int | None] | None,
+) -> tuple[Season, ...]:
     if form not in ("dummy", "trigonometric"):
         raise ValueError(f"seasonal_form must be 'dummy' or 'trigonometric', not {form!r}")
     periods = np.atleast_1d([] if seasonal is None else seasonal)
     if periods.ndim > 1 or periods.dtype.kind not in "iuf" or not (periods >= 2).all():
         raise ValueError(f"seasonal must be periods of at least 2 steps, not {seasonal!r}")
-    counts = [harmonics] * len(periods) if np.ndim(harmonics) == 0 else list(harmonics)
+    counts = np.array(harmonics, dtype=object)
+    if counts.ndim == 0:
+        counts = counts.repeat(len(periods))
     if len(counts) != len(periods):
         raise ValueError(f"harmonics needs one entry for each of the {len(periods)} periods")
     seasons, taken = [], np.empty(0)
     for period, count in sorted(zip(periods.tolist(), counts, strict=True), key=lambda x: x[0]):
         name = "seasonal" if len(periods) == 1 else f"seasonal_{period:g}"
-        require_states(period - 1 if count is None else 2 * read_count(count, "harmonics"))
-        numbers = np.arange(
-            1, (int(period // 2) if count is None else read_count(count, "harmonics")) + 1
-        )
+        waves = int(period // 2) if count is None else read_count(count, "harmonics")
+        require_states(period - 1 if count is None else 2 * waves)
+        numbers = np.arange(1, waves + 1)
         # A wave that a shorter season has already could not be told from it.
         own = numbers[~np.isclose(numbers[:, None] / period, taken, rtol=1e-12, atol=0).any(axis=1)]
         if not len(own):

@@ -1,15 +1,16 @@
 """A prior for lag polynomials that keeps their roots outside the unit circle (Jones 1987)."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
+
+from bayes_ssm.intake.matrices import Tensor
 
 from .declaration import Declaration
 
 
-def stable_polynomial(zoo: Declaration, name: str, order: int, sign: int = 1) -> Any:
+def stable_polynomial(zoo: Declaration, name: str, order: int, sign: int = 1) -> Tensor:
     """Declare coefficients c for which 1 - sign Σ c[i] Bⁱ⁺¹ is stable: AR, or MA with ``sign=-1``.
 
     By default the partial autocorrelations are uniform on (-1, 1). A prior that the user gives for
@@ -22,8 +23,23 @@ def stable_polynomial(zoo: Declaration, name: str, order: int, sign: int = 1) ->
     if zoo.accepts(name) or order == 1:
         return zoo.parameter(name, pm.Uniform.dist(-1, 1), dim)
     partial = zoo.parameter(f"{name}_partial", pm.Uniform.dist(-1, 1), dim)
-    coefficients: list[Any] = []
+    coefficients: list[Variable] = []
     for k in range(order):  # the Durbin-Levinson recursion
         pairs = zip(coefficients, reversed(coefficients), strict=True)
         coefficients = [*(c - partial[k] * mirror for c, mirror in pairs), partial[k]]
     return pm.Deterministic(name, sign * pt.stack(coefficients), dims=dim)
+
+
+def require_stationary(zoo: Declaration, name: str) -> None:
+    """Refuse declared AR coefficients, (lag,) or (lag, output, output), if fixed and unstable."""
+    values = zoo.fixed(name)
+    if values is None:
+        return
+    row = values[None] if values.ndim == 1 else np.hstack(list(values))
+    companion = np.vstack([row, np.eye(row.shape[1])[: -len(row)]])
+    radius = abs(np.linalg.eigvals(companion)).max()
+    if radius >= 1 - 1e-10:
+        raise ValueError(
+            f"priors[{name!r}] is not stationary: it has a pole of modulus {radius:.4g}. "
+            "A unit root calls for differencing"
+        )

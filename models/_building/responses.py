@@ -1,22 +1,149 @@
 """What `dynamic_glm` needs to know of each family: its data, its parameter and its past."""
 
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 
-from bayes_ssm.intake import Series, as_pandas, read_series
+from bayes_ssm import components
+from bayes_ssm.aliases import Matrix, Record
+from bayes_ssm.core.labels import data_over_time
+from bayes_ssm.intake import Series, as_pandas, read_count, read_series, refuse
 from bayes_ssm.intake.matrices import is_symbolic
+from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.likelihoods.exponential.distribution import read_known
+from bayes_ssm.likelihoods.exponential.families import find_family
 from bayes_ssm.likelihoods.exponential.families.base import Family
+from bayes_ssm.likelihoods.exponential.feedback import Feedback
+from bayes_ssm.likelihoods.exponential.separation import require_mode
+from bayes_ssm.system.statespace import StateSpace
 
-from .declaration import Declaration
+from .declaration import Declaration, Priors
+from .signals import join
 
 
-def read_response(y: Any, family: Family, cutpoints: Any) -> tuple[Series, list[str]]:
+class Response:
+    """The record of a dynamic generalised linear model, read for its family.
+
+    The arguments are those of `dynamic_glm`. ``priors`` matters only if it fixes ``cutpoints``,
+    whose number then sets that of the categories.
+
+    Attributes
+    ----------
+    series : Series
+        The record, with ordinal categories as codes.
+    family : bs.Family
+    signals : tuple of str
+        The columns that have a signal: all, except a multinomial's last.
+    lags : tuple of int
+        The lags of the past responses, in increasing order.
+    """
+
+    def __init__(
+        self,
+        y: Record,
+        family: str | Family,
+        link: str | None = None,
+        *,
+        trials: Record | Variable | None = None,
+        exposure: Record | Variable | None = None,
+        lags: int | Sequence[int] = 0,
+        priors: Priors = None,
+    ) -> None:
+        self.family = find_family(family, link)
+        cutpoints = priors.get("cutpoints") if isinstance(priors, Mapping) else None
+        self.series, self._categories = _read_response(y, self.family, cutpoints)
+        self.lags = _read_lags(lags, len(self.series))
+        self._known = {"trials": trials, "exposure": exposure}.get(self.family.known or "")
+        columns = self.series.columns
+        self.signals = columns[: self.family.signals(len(columns))]
+
+    def declare_parameter(
+        self, zoo: Declaration, scales: Array, has_constant: bool
+    ) -> dict[str, Variable]:
+        """Declare the family's own parameter, and return it as a keyword of ``ExponentialFamily``.
+
+        ``scales`` has the scale of each signal, for a Gaussian's ``sigma_obs``. If the signal
+        ``has_constant``, the first of the ordinal ``cutpoints`` is zero.
+        """
+        keyword, dims = self.family.parameter, ("signal",) if len(scales) > 1 else ()
+        if keyword is None:
+            return {}
+        if keyword == "cutpoints":
+            return {keyword: _cutpoints(zoo, self._categories, dims, has_constant)}
+        if keyword == "sigma":
+            value = zoo.sigma("sigma_obs", scales.squeeze(), dims)
+        else:  # 1 / √alpha, the extra coefficient of variation, is standard half-normal
+            value = zoo.parameter(keyword, pm.InverseGamma.dist(0.5, 0.5), dims)
+        if value in zoo.model.data_vars and (value.get_value() <= 0).any():
+            raise ValueError(f"priors[{value.name!r}] must be positive")
+        return {keyword: value}
+
+    def system(
+        self,
+        zoo: Declaration,
+        blocks: Sequence[components.Component],
+        output_offset: Matrix | None = None,
+        initial_mean: Matrix | None = None,
+        initial_cov: Matrix | None = None,
+        presample: bool = False,
+    ) -> StateSpace:
+        """Return the system with a block of states for each signal, all of the same form.
+
+        The first state is as in `dynamic_glm`: a distribution for it is declared as a parameter.
+        """
+        if len(blocks) != len(self.signals):
+            raise ValueError(f"blocks must hold one component for each of {list(self.signals)}")
+        return join(zoo, blocks, self.signals, output_offset, initial_mean, initial_cov, presample)
+
+    def require_mode(self, model: pm.Model) -> None:
+        """Refuse a finished model whose diffuse states have no mode, as if all counts are zero."""
+        require_mode(model, self.series)
+
+
+def past_responses(response: Response) -> tuple[components.Component, Feedback]:
+    """Put a record's past, at its ``lags``, in the current model as the data ``past``.
+
+    The regressors are log(1 + y) of counts, shares of successes, indicators of ordinal categories,
+    logarithms under a log link, and otherwise the values.
+
+    Returns
+    -------
+    component
+        The regression on them. It must be the last of each signal's parts.
+    feedback
+        For ``bs.ExponentialFamily(..., feedback=)``, so that a forecast feeds each path back.
+    """
+    family, series, lags = response.family, response.series, response.lags
+    if not lags:
+        raise ValueError("the response has no past: give it lags=")
+    known = read_known(family, response._known, series, None)[1]
+    for reason, bad in family.faults(series.values, known, len(response._categories) - 1).items():
+        refuse(series, bad, "y", reason)
+    function, names = _past_regressors(family, series, response._categories)
+    feedback = Feedback(lags, function)
+    columns = tuple(f"{name}_lag_{lag}" for lag in lags for name in names)
+    design = Series(feedback.design(series.values, known), series.index, columns, False)
+    data = data_over_time("past", design, "past_response")
+    return components.regression(data, name="past", columns=columns), feedback
+
+
+def _read_lags(lags: int | Sequence[int] | None, length: int) -> tuple[int, ...]:
+    if isinstance(lags, Iterable) and np.ndim(lags):
+        chosen = sorted({read_count(lag, "lags") for lag in lags})
+    else:
+        chosen = list(range(1, read_count(0 if lags is None else lags, "lags", 0) + 1))
+    if chosen and chosen[-1] >= length:
+        raise ValueError(f"lags reaches back {chosen[-1]} steps, but y has only {length}")
+    return tuple(chosen)
+
+
+def _read_response(y: Record, family: Family, cutpoints: Matrix | None) -> tuple[Series, list[str]]:
     """Return the record, and the names of the categories if it is ordinal."""
     if family.parameter != "cutpoints":
         series = read_series(y, "y")
@@ -37,7 +164,7 @@ def read_response(y: Any, family: Family, cutpoints: Any) -> tuple[Series, list[
         if count > max(len(series), 100):
             raise ValueError(f"y must hold the codes 0, 1, 2, ..., but reaches {count - 1}")
         if cutpoints is not None and not is_symbolic(cutpoints):
-            count = np.atleast_1d(cutpoints).shape[-1] + 1
+            count = np.array(cutpoints, ndmin=1).shape[-1] + 1
         categories = [str(code) for code in range(count)]
     if len(categories) < 2:
         raise ValueError("y needs at least two categories")
@@ -48,28 +175,9 @@ def _codes(column: pd.Series) -> pd.Series:
     return column.cat.codes.where(column.notna()).rename(column.name)
 
 
-def declare_parameter(
-    zoo: Declaration, family: Family, scales: np.ndarray, categories: list[str], has_constant: bool
-) -> dict[str, Any]:
-    """Declare the family's own parameter, and return it as a keyword of ``ExponentialFamily``."""
-    dims = ("signal",) if len(scales) > 1 else ()
-    if family.parameter is None:
-        return {}
-    if family.parameter == "cutpoints":
-        return {"cutpoints": _cutpoints(zoo, categories, dims, has_constant)}
-    if family.parameter == "sigma":
-        name, value = "sigma_obs", zoo.sigma("sigma_obs", scales.squeeze(), dims)
-    else:  # 1 / √alpha, the extra coefficient of variation, is standard half-normal
-        name = family.parameter
-        value = zoo.parameter(name, pm.InverseGamma.dist(0.5, 0.5), dims)
-    if value in zoo.model.data_vars and (value.get_value() <= 0).any():
-        raise ValueError(f"priors[{name!r}] must be positive")
-    return {family.parameter: value}
-
-
 def _cutpoints(
     zoo: Declaration, categories: list[str], dims: tuple[str, ...], has_constant: bool
-) -> Any:
+) -> Variable:
     """A constant in the signal would shift every cutpoint, so the first is then zero."""
     labels = [f"{low}|{high}" for low, high in pairwise(categories)]
     zoo.model.add_coord("cutpoint", labels)
@@ -92,23 +200,25 @@ def _cutpoints(
     return pm.Deterministic("cutpoints", cutpoints, dims=(*dims, "cutpoint"))
 
 
-def _given_cutpoints(zoo: Declaration, dims: tuple[str, ...], shape: tuple[int, ...]) -> Any:
+def _given_cutpoints(zoo: Declaration, dims: tuple[str, ...], shape: tuple[int, ...]) -> Variable:
     prior = zoo.given["cutpoints"]
     if not is_symbolic(prior):
         fixed = zoo.parameter("cutpoints", prior, dims)
         if (np.diff(fixed.get_value()) <= 0).any():
             raise ValueError(f"priors['cutpoints'] must increase, but is {prior}")
         return fixed
-    ordered = {"default_transform": pm.distributions.transforms.ordered}
     with pm.Model(coords=zoo.model.coords, model=None) as scratch:  # to look at the prior first
         trial = Declaration(scratch, zoo.given).parameter("cutpoints", prior, dims)
     draws = pm.draw(trial, 51, random_seed=0, mode="FAST_COMPILE")
     start = np.median(np.sort(draws), axis=0).reshape(shape)
-    variable = zoo.parameter("cutpoints", prior, dims, ordered, start)
+    ordered = pm.distributions.transforms.ordered
+    variable = zoo.parameter("cutpoints", prior, dims, start=start, default_transform=ordered)
     return pt.sort(variable)  # a draw from the prior does not pass through the transform
 
 
-def past_regressors(family: Family, series: Series, categories: list[str]) -> tuple[Any, list[str]]:
+def _past_regressors(
+    family: Family, series: Series, categories: list[str]
+) -> tuple[Callable[[Array, Array], Array], list[str]]:
     """Return the function that makes regressors from responses, and their names."""
     columns = list(series.columns)
     if categories:

@@ -1,22 +1,22 @@
 """One block of states for each signal, and the system that holds them all."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
 
+from bayes_ssm.aliases import Matrix
 from bayes_ssm.components import Component
-from bayes_ssm.intake.matrices import block_diagonal, is_symbolic
+from bayes_ssm.intake.matrices import Tensor, block_diagonal, is_symbolic
 from bayes_ssm.system.statespace import StateSpace
 
 from .declaration import Declaration
-from .parts import StructuralParts
 
 
-class _OneSignal(Declaration):
+class OneSignal(Declaration):
     """Declares each parameter once, along ``signal``, and hands out one signal's entry."""
 
     def __init__(self, zoo: Declaration, scales: np.ndarray, position: int) -> None:
@@ -26,49 +26,29 @@ class _OneSignal(Declaration):
     def parameter(
         self,
         name: str,
-        default: Variable,
-        dims: Any = (),
-        always: Any = None,
-        start: tuple[np.ndarray, np.ndarray] | None = None,
-        **options: Any,
+        default: Matrix | None,
+        dims: str | tuple[str, ...] = (),
+        **options: ArrayLike | Transform | None,
     ) -> Variable:
         if name not in self.model.named_vars:
             dims = ("signal", dims) if isinstance(dims, str) else ("signal", *dims)
             with self.model:
-                super().parameter(name, default, dims, always, start, **options)
+                super().parameter(name, default, dims, **options)
         variable = self.model[name]
         shape = [len(self.model.coords[dim]) for dim in self.model.named_vars_to_dims[name]]
         return pt.specify_shape(variable, shape)[self.position]
 
-    def sigma(self, name: str, scale: Any, dims: str | tuple[str, ...] = ()) -> Variable:
+    def sigma(self, name: str, scale: ArrayLike, dims: str | tuple[str, ...] = ()) -> Variable:
         return super().sigma(name, np.multiply.outer(self.scales, scale), dims)
-
-
-def declare_blocks(
-    zoo: Declaration, parts: StructuralParts, scales: np.ndarray, X: Any
-) -> list[Component]:
-    """Return the parts of each signal. With several, every parameter has a ``signal`` axis."""
-    if len(scales) == 1:
-        return [parts.declare(zoo, scales[0], X)]
-    blocks, derived = [], []
-    lags = {"ar_lag": range(1, parts.ar + 1), "ma_lag": range(1, parts.ma + 1)}
-    for position in range(len(scales)):
-        with pm.Model(coords=lags, model=None) as own:  # collects this signal's lag polynomials
-            blocks.append(parts.declare(_OneSignal(zoo, scales, position), 1.0, X))
-        derived.append(own.deterministics)
-    for rows in zip(*derived, strict=True):
-        name = rows[0].name
-        pm.Deterministic(name, pt.stack(rows), dims=("signal", *own.named_vars_to_dims[name]))
-    return blocks
 
 
 def join(
     zoo: Declaration,
     blocks: Sequence[Component],
     signals: Sequence[str],
-    offset: Any,
-    mean: Any,
-    cov: Any,
+    offset: Matrix | None,
+    mean: Matrix | None,
+    cov: Matrix | None,
     presample: bool,
 ) -> StateSpace:
     """Return the system with these blocks one after another, and declare an uncertain start."""
@@ -106,13 +86,15 @@ def join(
     )
 
 
-def _product(left: Any, right: Any) -> Any:
+def _product(left: Tensor, right: Tensor) -> Tensor:
     return pt.dot(left, right) if is_symbolic(left) or is_symbolic(right) else left @ right
 
 
-def _start(zoo: Declaration, name: str, value: Any, states: Sequence[str]) -> Any:
+def _start(
+    zoo: Declaration, name: str, value: Matrix | None, states: Sequence[str]
+) -> Matrix | None:
     """Make a distribution a parameter: one entry a state, or a matrix if it draws matrices."""
-    if not is_symbolic(value) or value.owner is None:
+    if not isinstance(value, Variable) or value.owner is None:
         return value
     is_matrix = getattr(value.owner.op, "ndim_supp", 0) == 2
     dims = ("state", "state_aux") if is_matrix else ("state",)
