@@ -26,6 +26,11 @@ from bayes_ssm.models.building import (
 )
 
 _EQUATIONS = "y[t] = x[t] / (1 + x[t]^2) + sigma_obs e[t]\nx[t] = x[t-1] + sigma_state v[t]"
+# The normal log-density. The model's functions are compiled, and so must be what they call.
+_normal = numba.njit(
+    lambda x, mean, sd: -0.5 * (((x - mean) / sd) ** 2 + math.log(2 * math.pi)) - math.log(sd),
+    error_model="numpy",
+)
 
 BENCHMARK = bs.particle.Model(
     initial=lambda rng, p: p.initial_mean + p.initial_sd * rng.normal(),
@@ -82,9 +87,3 @@ def nonlinear_benchmark(
             "y", BENCHMARK, parameters, observed=series, equations=_EQUATIONS, particles=particles
         )
     return zoo.model
-
-
-@numba.njit(nogil=True, error_model="numpy")
-def _normal(x: float, mean: float, sd: float) -> float:
-    """Return the log-density of a normal distribution. The model's functions are compiled."""
-    return -0.5 * (((x - mean) / sd) ** 2 + math.log(2 * math.pi)) - math.log(sd)

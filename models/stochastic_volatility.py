@@ -26,6 +26,11 @@ from bayes_ssm.models.building import (
 _EQUATIONS = """y[t] = intercept + exp(h[t] / 2) e[t]
 h[t] = mu + ar (h[t-1] - mu) + sigma_state v[t]"""
 _LOG_2_PI = math.log(2 * math.pi)
+# The normal log-density. The model's functions are compiled, and so must be what they call.
+_normal = numba.njit(
+    lambda x, mean, sd: -0.5 * (((x - mean) / sd) ** 2 + math.log(2 * math.pi)) - math.log(sd),
+    error_model="numpy",
+)
 
 VOLATILITY = bs.particle.Model(
     initial=lambda rng, p: p.mu + p.sigma_state / np.sqrt(1 - p.ar**2) * rng.normal(),
@@ -73,9 +78,3 @@ def stochastic_volatility(
             "y", VOLATILITY, parameters, observed=series, equations=_EQUATIONS, particles=count
         )
     return zoo.model
-
-
-@numba.njit(nogil=True, error_model="numpy")
-def _normal(x: float, mean: float, sd: float) -> float:
-    """Return the log-density of a normal distribution. The model's functions are compiled."""
-    return -0.5 * (((x - mean) / sd) ** 2 + math.log(2 * math.pi)) - math.log(sd)

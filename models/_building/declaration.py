@@ -53,7 +53,7 @@ class Declaration:
         default: Matrix | None,
         dims: str | tuple[str, ...] = (),
         *,
-        start: ArrayLike | None = None,
+        start: Array | float | None = None,
         width: Array | None = None,
         transform: Transform | None = None,
         default_transform: Transform | None = None,

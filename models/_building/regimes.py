@@ -13,7 +13,7 @@ from bayes_ssm.aliases import Matrix, Record
 from bayes_ssm.core.graph import NUMPY
 from bayes_ssm.intake import Series, as_pandas
 from bayes_ssm.intake.matrices import Tensor
-from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.likelihoods.markov.emissions import read_emission
 
 from .declaration import Declaration, read_univariate, require_observations
@@ -148,7 +148,7 @@ def _example(rv: Variable, start: np.ndarray) -> np.ndarray:
     return start if _log_prior(rv, start) > -np.inf else pm.draw(rv, random_seed=0, mode=NUMPY)
 
 
-def _renumbered(name: str, value: Tensor, order: Tensor) -> Tensor:
+def _renumbered(name: str, value: Tensor, order: Indices | Variable) -> Tensor:
     """Return a parameter with its states in this order."""
     return value[order][:, order] if name == "transition" else value[order]
 

@@ -205,7 +205,7 @@ def _given_cutpoints(zoo: Declaration, dims: tuple[str, ...], shape: tuple[int, 
     if not is_symbolic(prior):
         fixed = zoo.parameter("cutpoints", prior, dims)
         if (np.diff(fixed.get_value()) <= 0).any():
-            raise ValueError(f"priors['cutpoints'] must increase, but is {prior}")
+            raise ValueError(f"priors['cutpoints'] must increase, but is {prior!s}")
         return fixed
     with pm.Model(coords=zoo.model.coords, model=None) as scratch:  # to look at the prior first
         trial = Declaration(scratch, zoo.given).parameter("cutpoints", prior, dims)

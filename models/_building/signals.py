@@ -11,6 +11,7 @@ from pytensor.graph import Variable
 from bayes_ssm.aliases import Matrix
 from bayes_ssm.components import Component
 from bayes_ssm.intake.matrices import Tensor, block_diagonal, is_symbolic
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.system.statespace import StateSpace
 
 from .declaration import Declaration
@@ -28,12 +29,24 @@ class OneSignal(Declaration):
         name: str,
         default: Matrix | None,
         dims: str | tuple[str, ...] = (),
-        **options: ArrayLike | Transform | None,
+        *,
+        start: Array | float | None = None,
+        width: Array | None = None,
+        transform: Transform | None = None,
+        default_transform: Transform | None = None,
     ) -> Variable:
         if name not in self.model.named_vars:
             dims = ("signal", dims) if isinstance(dims, str) else ("signal", *dims)
             with self.model:
-                super().parameter(name, default, dims, **options)
+                super().parameter(
+                    name,
+                    default,
+                    dims,
+                    start=start,
+                    width=width,
+                    transform=transform,
+                    default_transform=default_transform,
+                )
         variable = self.model[name]
         shape = [len(self.model.coords[dim]) for dim in self.model.named_vars_to_dims[name]]
         return pt.specify_shape(variable, shape)[self.position]
