@@ -6,10 +6,10 @@ added here: the contents follow the links in index.md, and the reference the hea
 
 import logging
 import re
+from collections.abc import Callable
 from importlib import import_module
 from importlib.metadata import version as installed_version
 from inspect import ismodule
-from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.environment import BuildEnvironment
@@ -41,7 +41,7 @@ napoleon_use_rtype = False
 PLUMBING = "rv_op, rv_type, name, default_tune_steps, stats_dtypes_shapes"
 
 
-def public_names(module: str) -> dict[str, Any]:
+def public_names(module: str) -> dict[str, Callable[..., object]]:
     """Return what a module exports, without its submodules."""
     found = import_module(module)
     members = {name: getattr(found, name) for name in found.__all__}
@@ -82,7 +82,7 @@ def expand(app: Sphinx, name: str, source: list[str]) -> None:
 def check_reference(app: Sphinx, env: BuildEnvironment) -> None:
     """Warn of a public name that the reference lacks, or that has no docstring."""
     package = import_module("bayes_ssm")
-    members = [package, import_module("bayes_ssm.models")]
+    members = [package, import_module("bayes_ssm.models.building")]
     members += [getattr(package, name) for name in package.__all__]
     for module in (member.__name__ for member in members if ismodule(member)):
         for name, member in public_names(module).items():
