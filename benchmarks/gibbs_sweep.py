@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.identification.free_system.sweeps import SweepProblem, SystemDraw, prior_square
 from bayes_ssm.kernels.free_system.square_root import complete_record
 from bayes_ssm.models import benchmark_plant as plant
 
@@ -25,7 +25,7 @@ def rows() -> Iterator[Row]:
         y[:, None], u[:, None], np.zeros(STATES), np.eye(STATES), prior, ELL
     )
     noise_root = np.diag(np.sqrt([*plant.Q.diagonal(), plant.R.item()]))
-    truth = FreeSystem(np.block([[plant.A, plant.B], [plant.C, plant.D]]), noise_root)
+    truth = SystemDraw(np.block([[plant.A, plant.B], [plant.C, plant.D]]), noise_root)
     complete_record(*truth, problem.record, problem.work, np.zeros(problem.state_normals))
     smoothed = problem.work.stack[:STATES, : len(y)].T.copy()
 

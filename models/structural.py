@@ -14,7 +14,6 @@ import numpy as np
 import pymc as pm
 
 import bayes_ssm as bs
-from bayes_ssm.models import local_level  # noqa: F401  (the traffic study looks for it here)
 from bayes_ssm.models.building import (
     Matrix,
     Priors,

@@ -32,7 +32,7 @@ class Identified(NamedTuple):
     draws: xr.Dataset
 
 
-class Response(NamedTuple):
+class ResponseBand(NamedTuple):
     """The mean response, for a record whose signal is on another scale than its data."""
 
     quantiles: Array  # (probability, time, output)
@@ -98,7 +98,7 @@ class Fit:
         """Return further ``attrs`` of a new fit. Each tells of a trouble, or is empty."""
         return {}
 
-    def response(self, probabilities: Array) -> Response | None:
+    def response(self, probabilities: Array) -> ResponseBand | None:
         """Return what to plot over the data, if that is not the signal."""
         return None
 

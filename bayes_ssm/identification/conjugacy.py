@@ -21,7 +21,7 @@ from bayes_ssm.intake.matrices import shape_of
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.likelihoods.gaussian import observation
 
-from .free_system.sweeps import FreeSystem, SweepProblem, owned, prior_square
+from .free_system.sweeps import SweepProblem, SystemDraw, owned, prior_square
 from .inverse_wishart import InverseWishartRV
 from .mniw import CoefficientsRV
 from .strict_coefficients import FreeEntries, StrictCoefficientsRV
@@ -61,7 +61,7 @@ def interpret(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callab
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """Moves `FreeSystem` in and out of a PyMC point, which holds Π as a packed Cholesky factor.
+    """Moves `SystemDraw` in and out of a PyMC point, which holds Π as a packed Cholesky factor.
 
     If D is zero, the point holds only the entries of Γ that `free` marks.
     """
@@ -70,7 +70,7 @@ class Packing:
     noise_name: str
     free: Mask | None = None
 
-    def read(self, point: Point) -> FreeSystem:
+    def read(self, point: Point) -> SystemDraw:
         coefficients = owned(point[self.coefficients_name])
         if self.free is not None:
             coefficients = np.zeros(self.free.shape)
@@ -78,9 +78,9 @@ class Packing:
         root = np.zeros((len(coefficients),) * 2)
         root[np.tri(len(root), dtype=bool)] = point[self.noise_name]
         np.fill_diagonal(root, np.exp(root.diagonal()))
-        return FreeSystem(coefficients, root)
+        return SystemDraw(coefficients, root)
 
-    def write(self, point: Point, parameters: FreeSystem) -> Point:
+    def write(self, point: Point, parameters: SystemDraw) -> Point:
         root = parameters.noise_root.copy()
         np.fill_diagonal(root, np.log(root.diagonal()))
         packed = root[np.tri(len(root), dtype=bool)]

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.system.statespace import StateSpace
 
-from .free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from .free_system.sweeps import SweepProblem, SystemDraw, prior_square
 from .mniw import MNIW, expand
 from .square_root_em import approach_mode
 from .subspace import (
@@ -37,7 +37,7 @@ class Setup(NamedTuple):
     Lambda: Array
     ell: float
     first_cov: Array
-    start: FreeSystem
+    start: SystemDraw
 
 
 class ScaledRecord(NamedTuple):
@@ -71,7 +71,7 @@ def _columns(prior: MNIW) -> set[int]:
     return {*prior.M.shape[1:], *prior.V.shape[:1]}
 
 
-def _stabilised(start: FreeSystem, order: int) -> FreeSystem:
+def _stabilised(start: SystemDraw, order: int) -> SystemDraw:
     radius = abs(np.linalg.eigvals(start.coefficients[:order, :order])).max()
     stable = start.copy()
     if radius >= 1:
@@ -121,8 +121,8 @@ def _default_prior(record: ScaledRecord, n: int) -> tuple[MNIW, float]:
 
 
 def _climb(
-    problem: SweepProblem, record: ScaledRecord, n: int, *others: FreeSystem
-) -> list[tuple[float, FreeSystem]]:
+    problem: SweepProblem, record: ScaledRecord, n: int, *others: SystemDraw
+) -> list[tuple[float, SystemDraw]]:
     """Move subspace estimates, and any other starts, towards a mode by EM."""
     (steps, p), y = record.y.shape, interpolate_gaps(problem.record.y)
     # A short horizon finds fast modes and a long one slow modes, and EM keeps to what it is given.
@@ -190,7 +190,7 @@ def set_up(
     )
     others = []
     if M[n:, :n].any():  # the prior names a basis of its own
-        others.append(FreeSystem(M, np.linalg.cholesky(Lambda / (prior.ell + n + p + 1))).copy())
+        others.append(SystemDraw(M, np.linalg.cholesky(Lambda / (prior.ell + n + p + 1))).copy())
     _, start = max(_climb(problem, record, n, *others), key=lambda fit: fit[0])
     return Setup(
         M, column_root, Lambda, prior.ell, first_cov, _stabilised(start, n) if stable else start

@@ -15,7 +15,7 @@ from bayes_ssm.optimise.squarem import iterates
 from bayes_ssm.runtime.progress import progress
 
 from .conjugacy import NotConjugateError, conjugate_system, interpret
-from .free_system.sweeps import FreeSystem, SweepProblem
+from .free_system.sweeps import SweepProblem, SystemDraw
 
 # EM has converged when WINDOW cycles gain less log-likelihood than TOLERANCE an observation.
 TOLERANCE = 1e-4
@@ -23,7 +23,7 @@ WINDOW = 20
 MOST_CYCLES = 3000
 
 
-def _log_prior(problem: SweepProblem, parameters: FreeSystem) -> float:
+def _log_prior(problem: SweepProblem, parameters: SystemDraw) -> float:
     coefficients, root = parameters
     k = coefficients.shape[1]
     residuals = problem.prior[k:] - coefficients @ problem.prior[:k]
@@ -33,8 +33,8 @@ def _log_prior(problem: SweepProblem, parameters: FreeSystem) -> float:
 
 
 def _em_step(
-    problem: SweepProblem, start: FreeSystem, prior: Array, divisor: float
-) -> tuple[float, FreeSystem]:
+    problem: SweepProblem, start: SystemDraw, prior: Array, divisor: float
+) -> tuple[float, SystemDraw]:
     """The log-likelihood at `start`, and the next iterate."""
     following, zeros = start.copy(), np.zeros(problem.state_normals)
     value = improve(*following, problem.record, problem.work, prior, float(divisor), zeros)
@@ -44,8 +44,8 @@ def _em_step(
 
 
 def approach_mode(
-    problem: SweepProblem, start: FreeSystem, iterations: int
-) -> tuple[float, FreeSystem]:
+    problem: SweepProblem, start: SystemDraw, iterations: int
+) -> tuple[float, SystemDraw]:
     """Climb the posterior density of Γ and Π for a while; return its log, up to a constant, too."""
     value, current, following = -np.inf, start, start
     for _ in range(iterations):
@@ -66,8 +66,8 @@ class _Likelihood:
         self._problem, self._k = problem, regressors
         self._passes: deque[tuple[Array, float, Array]] = deque(maxlen=3)
 
-    def split(self, point: Array) -> FreeSystem:
-        return FreeSystem(*np.hsplit(point, [self._k])).copy()
+    def split(self, point: Array) -> SystemDraw:
+        return SystemDraw(*np.hsplit(point, [self._k])).copy()
 
     def _pass(self, point: Array) -> tuple[Array, float, Array]:
         for kept in self._passes:
@@ -94,8 +94,8 @@ class _Likelihood:
 
 
 def _maximise_likelihood(
-    problem: SweepProblem, start: FreeSystem, advance: Callable[[], None]
-) -> tuple[FreeSystem, str]:
+    problem: SweepProblem, start: SystemDraw, advance: Callable[[], None]
+) -> tuple[SystemDraw, str]:
     em, current = _Likelihood(problem, start.coefficients.shape[1]), np.hstack(start)
     tolerance = TOLERANCE * (~np.isnan(problem.record.y)).sum()
     history: list[float] = []

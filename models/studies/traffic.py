@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from bayes_ssm import datasets, empirical_bayes, sample
 from bayes_ssm.aliases import RandomSeed, Record
-from bayes_ssm.models.structural import local_level
+from bayes_ssm.models.local_level import local_level
 from bayes_ssm.models.traffic_density import traffic_density
 from bayes_ssm.models.traffic_speed import START, traffic_speed
 from bayes_ssm.particle import LiuWest

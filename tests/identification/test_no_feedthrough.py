@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.identification.free_system.sweeps import SweepProblem, SystemDraw, prior_square
 from bayes_ssm.identification.mniw import declare_pair
 
 # Two states, two outputs, an input and an offset.
@@ -62,7 +62,7 @@ def test_sweeps_between_fresh_records_leave_the_prior_in_place(sweeps, relaxatio
         free = M[FREE] + np.linalg.cholesky(given_zero(noise_cov)) @ rng.normal(size=14)
         direct.append(features(free, np.linalg.cholesky(noise_cov)))
 
-    current, chain = FreeSystem(M, np.eye(4)), []
+    current, chain = SystemDraw(M, np.eye(4)), []
     for _ in range(rounds):
         state = 1 + rng.normal(size=N)
         for t in range(steps):

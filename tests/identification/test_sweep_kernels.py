@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
-from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.identification.free_system.sweeps import SweepProblem, SystemDraw, prior_square
 from bayes_ssm.kernels.free_system.square_root import complete_record
 from bayes_ssm.kernels.free_system.square_root_em import improve
 
@@ -25,7 +25,7 @@ def random_case(seed, n, m, p, steps, gaps, first_rank=None):
     prior = np.zeros((2 * n + m + p,) * 2)
     u = rng.normal(size=(steps, m))
     problem = SweepProblem.build(y, u, rng.normal(size=n), first @ first.T, prior, 0)
-    return problem, FreeSystem(coefficients, np.linalg.cholesky(noise @ noise.T))
+    return problem, SystemDraw(coefficients, np.linalg.cholesky(noise @ noise.T))
 
 
 def dense_posterior(record, parameters):
@@ -147,7 +147,7 @@ def test_parameter_draws_have_the_mniw_moments():
     V, Lambda = (stats.wishart(size + 1, np.eye(size)).rvs(random_state=rng) for size in (k, d))
     prior = prior_square(M, np.linalg.cholesky(np.linalg.inv(V)), Lambda)
     problem = SweepProblem.build(y, u, np.zeros(0), np.zeros((0, 0)), prior, ell)
-    sample = [problem.sweep(FreeSystem(M, np.eye(d)), 1, rng) for _ in range(draws)]
+    sample = [problem.sweep(SystemDraw(M, np.eye(d)), 1, rng) for _ in range(draws)]
     coefficients = np.array([draw.coefficients.ravel() for draw in sample])
     noise = np.array([draw.noise_root @ draw.noise_root.T for draw in sample])
 
@@ -185,7 +185,7 @@ def test_geweke_joint_distribution(sweeps, relaxation):
     matrices = M + roots @ rng.normal(size=(rounds, d, 3)) @ column_root.T
     direct = np.array([features(*pair) for pair in zip(matrices, roots, strict=True)])
 
-    current, chain = FreeSystem(matrices[0], roots[0]), []
+    current, chain = SystemDraw(matrices[0], roots[0]), []
     for _ in range(rounds):
         state = 1 + rng.normal(size=n)
         for t, noise in enumerate(rng.normal(size=(steps, d)) @ current.noise_root.T):

@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 from bayes_ssm.identification.free_system.chart import Chart
 from bayes_ssm.identification.free_system.region import Place, Region
-from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.identification.free_system.sweeps import SweepProblem, SystemDraw, prior_square
 from tests.identification.test_sweep_kernels import dense_posterior
 
 ELL = 9.0
@@ -44,7 +44,7 @@ class Case:
     def system(self):
         coefficients = self.centre * (1 + 0.03 * self.rng.normal(size=self.centre.shape))
         noise = stats.wishart(100, self.noise / 100).rvs(1, self.rng)
-        return FreeSystem(coefficients, np.linalg.cholesky(noise))
+        return SystemDraw(coefficients, np.linalg.cholesky(noise))
 
     def region(self):
         draws = [self.system() for _ in range(45)]

@@ -15,7 +15,7 @@ from bayes_ssm.identification.free_system.chart import Chart
 from bayes_ssm.identification.free_system.moves import Moves, SystemMode, follow_gradient
 from bayes_ssm.identification.free_system.pilots import log_mass_bounds
 from bayes_ssm.identification.free_system.region import Region
-from bayes_ssm.identification.free_system.sweeps import FreeSystem, SweepProblem, prior_square
+from bayes_ssm.identification.free_system.sweeps import SweepProblem, SystemDraw, prior_square
 from bayes_ssm.kernels.free_system.square_root import complete_record
 
 N, STEPS, ELL = 2, 8, 60.0
@@ -27,7 +27,7 @@ U = np.c_[np.random.default_rng(0).normal(size=STEPS), np.ones(STEPS)]
 
 def from_prior(rng):
     root = np.linalg.cholesky(stats.invwishart.rvs(ELL, LAMBDA, random_state=rng))
-    return FreeSystem(M + root @ rng.normal(size=M.shape) @ COLUMN_ROOT.T, root)
+    return SystemDraw(M + root @ rng.normal(size=M.shape) @ COLUMN_ROOT.T, root)
 
 
 def record_of(system, rng):

@@ -16,7 +16,7 @@ from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.free_system.chart import Canonical, fold, lower_root, split_noise, unfold
 from bayes_ssm.kernels.free_system.square_root import complete_record
 
-from .sweeps import FreeSystem, SweepProblem, owned
+from .sweeps import SweepProblem, SystemDraw, owned
 
 
 def _rebased(coefficients: Array, basis: Array, origin: Array, level: Array) -> Array:
@@ -98,7 +98,7 @@ class Chart:
     @classmethod
     def about(
         cls,
-        draws: Sequence[FreeSystem],
+        draws: Sequence[SystemDraw],
         problem: SweepProblem,
         has_offset: bool,
         sources: list[int] | None,
@@ -149,14 +149,14 @@ class Chart:
         pivots = self.form.fixed[self.sources, np.arange(n)]
         return float((n + self.form.has_offset) * np.log(abs(pivots)).sum())
 
-    def fold(self, system: FreeSystem) -> tuple[Array, Array]:
+    def fold(self, system: SystemDraw) -> tuple[Array, Array]:
         """Return the position and the rotation of a system."""
         return fold(*system, self.form)
 
-    def unfold(self, position: Array, rotation: Array) -> FreeSystem:
+    def unfold(self, position: Array, rotation: Array) -> SystemDraw:
         """Return the system at a position."""
         parts = unfold(position, rotation, self.form)
-        return FreeSystem(parts.coefficients, lower_root(parts.root))
+        return SystemDraw(parts.coefficients, lower_root(parts.root))
 
     def first_axes(self, position: Array, rotation: Array, steps: int) -> Array:
         """Return steps of about the size that the data would allow if the states were known."""

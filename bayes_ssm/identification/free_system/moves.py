@@ -17,9 +17,9 @@ from bayes_ssm.kernels.free_system.density import ChartTarget
 from bayes_ssm.kernels.free_system.trajectory import no_u_turn
 
 from .region import Place, Region
-from .sweeps import FreeSystem, owned
+from .sweeps import SystemDraw, owned
 
-type LogWeight = Callable[[FreeSystem], float] | None
+type LogWeight = Callable[[SystemDraw], float] | None
 
 # A trajectory has at most 2**DEPTH steps, of a size between these multiples of the tuned one. The
 # short ones get through narrows.
@@ -41,7 +41,7 @@ class SystemMode(NamedTuple):
 class Progress(NamedTuple):
     """Where some trajectories led, their mean Metropolis probability and their mean length."""
 
-    system: FreeSystem
+    system: SystemDraw
     acceptance: float
     steps: float
 
@@ -51,7 +51,7 @@ def _accepts(log_ratio: float, rng: np.random.Generator) -> bool:
 
 
 def follow_gradient(
-    system: FreeSystem,
+    system: SystemDraw,
     mode: SystemMode,
     target: ChartTarget,
     log_weight: LogWeight,
@@ -144,7 +144,7 @@ class Moves:
     modes: Sequence[SystemMode]
     trajectories: int
 
-    def _log_shares(self, system: FreeSystem, target: ChartTarget) -> Array:
+    def _log_shares(self, system: SystemDraw, target: ChartTarget) -> Array:
         scores = []
         for region, _, log_mass in self.modes:
             place = region.place(system)
@@ -155,18 +155,18 @@ class Moves:
 
     def advance(
         self,
-        system: FreeSystem,
+        system: SystemDraw,
         target: ChartTarget,
         log_weight: LogWeight,
         rng: np.random.Generator,
-    ) -> FreeSystem:
+    ) -> SystemDraw:
         """Return the system after one round of the moves."""
         if len(self.modes) == 1:
             return follow_gradient(
                 system, self.modes[0], target, log_weight, rng, self.trajectories
             ).system
 
-        def weight_in(label: int) -> Callable[[FreeSystem], float]:
+        def weight_in(label: int) -> Callable[[SystemDraw], float]:
             return lambda system: (
                 self._log_shares(system, target)[label]
                 + (log_weight(system) if log_weight else 0.0)

@@ -15,7 +15,7 @@ from bayes_ssm.kernels.arrays import Array
 from .chart import Chart
 from .moves import LogWeight, SystemMode, anneal, follow_gradient
 from .region import Region
-from .sweeps import FreeSystem, SweepProblem
+from .sweeps import SweepProblem, SystemDraw
 
 # What a system far from the posterior can raise.
 FAILURES = np.linalg.LinAlgError, FloatingPointError
@@ -36,10 +36,10 @@ class Setting:
     problem: SweepProblem
     has_offset: bool
     log_weight: LogWeight
-    sweep: Callable[[FreeSystem], FreeSystem]
+    sweep: Callable[[SystemDraw], SystemDraw]
 
 
-def rival_starts(problem: SweepProblem, has_offset: bool) -> Iterator[FreeSystem]:
+def rival_starts(problem: SweepProblem, has_offset: bool) -> Iterator[SystemDraw]:
     """Yield subspace estimates, and ones of a lower order with a pole added for what they miss."""
     y, u = interpolate_gaps(problem.record.y), problem.record.u
     n = len(problem.record.first_mean)
@@ -61,7 +61,7 @@ def rival_starts(problem: SweepProblem, has_offset: bool) -> Iterator[FreeSystem
             yield problem.regress(np.c_[states[:, :-1], last], y)
 
 
-def _spaced(draws: list[FreeSystem], most: int) -> list[FreeSystem]:
+def _spaced(draws: list[SystemDraw], most: int) -> list[SystemDraw]:
     """Return at most so many evenly spaced draws, of which the last is the latest."""
     return draws[:: -math.ceil(len(draws) / most)][::-1]
 
@@ -73,7 +73,7 @@ class Pilot:
     ``lengths`` are those of its trajectories since the last fit.
     """
 
-    def __init__(self, draws: list[FreeSystem]) -> None:
+    def __init__(self, draws: list[SystemDraw]) -> None:
         self.draws = draws
         self.region: Region | None = None
         self.height = self.last_height = -np.inf
@@ -138,8 +138,8 @@ class Pilot:
 
 
 def log_mass_bounds(
-    first: tuple[SystemMode, list[FreeSystem]],
-    second: tuple[SystemMode, list[FreeSystem]],
+    first: tuple[SystemMode, list[SystemDraw]],
+    second: tuple[SystemMode, list[SystemDraw]],
     problem: SweepProblem,
     rng: np.random.Generator,
 ) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from bayes_ssm.kernels.free_system.density import ChartTarget
 from bayes_ssm.kernels.free_system.trajectory import REACH, Frame, evaluate
 
 from .chart import Chart
-from .sweeps import FreeSystem, owned
+from .sweeps import SystemDraw, owned
 
 # The step of the finite differences, in about posterior standard deviations.
 NUDGE = 1e-4
@@ -76,7 +76,7 @@ class Region:
     rotation: Array  # of one of the draws
 
     @classmethod
-    def around(cls, draws: Sequence[FreeSystem], chart: Chart, target: ChartTarget) -> "Region":
+    def around(cls, draws: Sequence[SystemDraw], chart: Chart, target: ChartTarget) -> "Region":
         """Fit a frame to the curvature of the posterior at some draws, and to their spread."""
         folded = [chart.fold(draw) for draw in draws]
         centre = np.mean([position for position, _ in folded], axis=0)
@@ -124,7 +124,7 @@ class Region:
         z = dtrsv(axes.T, position - centre, lower=True)
         return Place(z / np.exp(_sizes(z, len(widening)) @ widening), rotation)
 
-    def place(self, system: FreeSystem) -> Place:
+    def place(self, system: SystemDraw) -> Place:
         """Return the coordinates of a system."""
         return self.place_of(*self.chart.fold(system))
 
@@ -133,6 +133,6 @@ class Region:
         _, centre, axes, widening = self.frame
         return centre + (z * np.exp(_sizes(z, len(widening)) @ widening)) @ axes
 
-    def system(self, place: Place) -> FreeSystem:
+    def system(self, place: Place) -> SystemDraw:
         """Return the system at a place."""
         return self.chart.unfold(self.position(place.z), place.rotation)

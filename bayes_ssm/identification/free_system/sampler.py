@@ -14,7 +14,7 @@ from bayes_ssm.kernels.arrays import Array
 
 from .moves import LogWeight, Moves
 from .pilots import FAILURES, Setting
-from .sweeps import FreeSystem, SweepProblem
+from .sweeps import SweepProblem, SystemDraw
 from .tuning import Tuning
 
 # Arithmetic for each stored draw, in the units of `default_sweeps`: about ten milliseconds. Beside
@@ -110,12 +110,12 @@ class SystemSampler:
         return self._system.packing.write(point, current), acceptance
 
     def _setting(self, problem: SweepProblem, point: Point, rng: np.random.Generator) -> Setting:
-        def sweep(start: FreeSystem) -> FreeSystem:
+        def sweep(start: SystemDraw) -> SystemDraw:
             return self._sweep(problem, start, point, PILOT_SWEEPS, 0.0, rng)[0]
 
         return Setting(problem, self._system.has_offset, self._weight_at(point), sweep)
 
-    def _moved(self, setting: Setting, current: FreeSystem, rng: np.random.Generator) -> FreeSystem:
+    def _moved(self, setting: Setting, current: SystemDraw, rng: np.random.Generator) -> SystemDraw:
         left = self._tune - len(self._tuning_acceptance)
         if left:
             self._tuning = self._tuning or Tuning(self._tune, current, setting)
@@ -137,7 +137,7 @@ class SystemSampler:
         if function is None:
             return None
 
-        def log_weight(parameters: FreeSystem) -> float:
+        def log_weight(parameters: SystemDraw) -> float:
             if not parameters.is_valid():
                 return -np.inf
             return float(function(*self._of(packing.write(point, parameters))))
@@ -153,19 +153,19 @@ class SystemSampler:
     def _sweep(
         self,
         problem: SweepProblem,
-        start: FreeSystem,
+        start: SystemDraw,
         point: Point,
         sweeps: int,
         relaxation: float,
         rng: np.random.Generator,
-    ) -> tuple[FreeSystem, float]:
+    ) -> tuple[SystemDraw, float]:
         if (log_weight := self._weight_at(point)) is None:
             return problem.sweep(start, sweeps, rng, relaxation), 1.0
         return problem.corrected_sweep(start, sweeps, rng, relaxation, log_weight)
 
     def _dispersed(
-        self, problem: SweepProblem, start: FreeSystem, point: Point, rng: np.random.Generator
-    ) -> FreeSystem:
+        self, problem: SweepProblem, start: SystemDraw, point: Point, rng: np.random.Generator
+    ) -> SystemDraw:
         steps = len(problem.record.y)
         first = int(rng.integers(steps // 2 + 1))
         half = problem.window(first, first + (steps + 1) // 2)

@@ -28,15 +28,15 @@ from bayes_ssm.kernels.free_system.strictly_causal import (
 BATCH_VALUES = 2**18
 
 
-class FreeSystem(NamedTuple):
+class SystemDraw(NamedTuple):
     """Γ and the lower Cholesky factor of Π."""
 
     coefficients: Array
     noise_root: Array
 
-    def copy(self) -> "FreeSystem":
+    def copy(self) -> "SystemDraw":
         """A copy that a kernel may overwrite."""
-        return FreeSystem(owned(self.coefficients), owned(self.noise_root))
+        return SystemDraw(owned(self.coefficients), owned(self.noise_root))
 
     def is_valid(self) -> bool:
         """Whether all is finite and Π is positive definite."""
@@ -143,14 +143,14 @@ class SweepProblem:
         """What divides the residual sum of squares at the joint mode of Γ and Π."""
         return len(self.record.y) + self.ell + len(self.prior) + 1
 
-    def regress(self, states: Array, y: Array) -> FreeSystem:
+    def regress(self, states: Array, y: Array) -> SystemDraw:
         """The posterior mode if the states x[0], ..., x[T] and the outputs were known."""
         rows = np.r_[np.c_[states[:-1], self.record.u, states[1:], y], self.prior.T]
         upper = np.linalg.qr(rows, mode="r")
         upper *= np.sign(upper.diagonal())[:, None]
         k = states.shape[1] + self.record.u.shape[1]
         coefficients = solve_triangular(upper[:k, :k], upper[:k, k:]).T
-        mode = FreeSystem(owned(coefficients), owned(upper[k:, k:].T / np.sqrt(self.divisor)))
+        mode = SystemDraw(owned(coefficients), owned(upper[k:, k:].T / np.sqrt(self.divisor)))
         if self.strict_inputs:
             maximise_strict(owned(upper.T), self.halves, self.divisor, *mode)
         return mode
@@ -165,12 +165,12 @@ class SweepProblem:
 
     def sweep(
         self,
-        start: FreeSystem,
+        start: SystemDraw,
         sweeps: int,
         rng: np.random.Generator,
         relaxation: float = 0.0,
         resume: bool = False,
-    ) -> FreeSystem:
+    ) -> SystemDraw:
         """The parameters after some sweeps under the MNIW prior.
 
         With `resume`, the first sweep overrelaxes the states that the last call left.
@@ -202,12 +202,12 @@ class SweepProblem:
 
     def corrected_sweep(
         self,
-        start: FreeSystem,
+        start: SystemDraw,
         sweeps: int,
         rng: np.random.Generator,
         relaxation: float,
-        log_weight: Callable[[FreeSystem], float],
-    ) -> tuple[FreeSystem, float]:
+        log_weight: Callable[[SystemDraw], float],
+    ) -> tuple[SystemDraw, float]:
         """Sweeps under the MNIW prior times a weight (Wills et al., 46), and the share accepted."""
         current, current_weight, accepted = start, log_weight(start), 0
         for done, threshold in enumerate(rng.standard_exponential(sweeps)):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .moves import DEPTH, Moves, SystemMode
 from .pilots import FAILURES, Pilot, Setting, log_mass_bounds, rival_starts
-from .sweeps import FreeSystem
+from .sweeps import SystemDraw
 
 # Each pilot makes this many draws for one of the chain's.
 PILOT_DRAWS = 2
@@ -44,7 +44,7 @@ def _fits(total: int) -> dict[int, int]:
 class Tuning:
     """Pilots race from several starts. Those left at the end are the modes of the chain."""
 
-    def __init__(self, length: int, start: FreeSystem, setting: Setting) -> None:
+    def __init__(self, length: int, start: SystemDraw, setting: Setting) -> None:
         self._total, self._done, self._windows = PILOT_DRAWS * length, 0, 0
         self._fits = _fits(self._total)
         starts = [start]
@@ -59,7 +59,7 @@ class Tuning:
                     draws.append(setting.sweep(draws[-1]))
             self._pilots.append(Pilot(draws))
 
-    def advance(self, setting: Setting, rng: np.random.Generator) -> FreeSystem:
+    def advance(self, setting: Setting, rng: np.random.Generator) -> SystemDraw:
         """Move every pilot on, and return the best one's system."""
         for _ in range(PILOT_DRAWS):
             if self._done in self._fits:
@@ -87,7 +87,7 @@ class Tuning:
                 kept.append(pilot)
         self._pilots = kept[: MOST_PILOTS.get(self._windows)]
 
-    def finish(self, setting: Setting, rng: np.random.Generator) -> tuple[FreeSystem, Moves | None]:
+    def finish(self, setting: Setting, rng: np.random.Generator) -> tuple[SystemDraw, Moves | None]:
         """Return a system in the likeliest mode, and the moves, if any coordinates were found."""
         pilots = [pilot for pilot in self._pilots if pilot.lengths]
         found = [

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Constant
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.draws import Data
-from bayes_ssm.core.fit import Fit, Response
+from bayes_ssm.core.fit import Fit, ResponseBand
 from bayes_ssm.core.future import Future
 from bayes_ssm.core.graph import value_of
 from bayes_ssm.kernels.arrays import Array
@@ -40,7 +40,7 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
         """Return the record with one draw's values of ``outputs``."""
         return SignalProblem(self.family, SignalSystem.of(values), self.y)
 
-    def response(self, probabilities: Array) -> Response:
+    def response(self, probabilities: Array) -> ResponseBand:
         return mean_response(self, probabilities)
 
     def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:

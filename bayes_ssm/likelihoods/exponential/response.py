@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from bayes_ssm.core.fit import Response
+from bayes_ssm.core.fit import ResponseBand
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.moments import SMOOTHED
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _UNITS = {"trials": " per trial", "exposure": " per exposure"}
 
 
-def mean_response(fit: "ExponentialFamilyFit", probabilities: Array) -> Response:
+def mean_response(fit: "ExponentialFamilyFit", probabilities: Array) -> ResponseBand:
     """Return its quantiles and the data: per trial or unit of exposure, if those vary."""
     from scipy.stats import qmc
 
@@ -45,4 +45,4 @@ def mean_response(fit: "ExponentialFamilyFit", probabilities: Array) -> Response
     data = fit.y / np.where(fit.known > 0, fit.known, np.nan) if varies else fit.y
     quantiles = np.quantile(points, probabilities, axis=(0, 1, 2))
     unit = _UNITS.get(family.known or "", "") if varies else ""
-    return Response(quantiles, data, unit, family.link)
+    return ResponseBand(quantiles, data, unit, family.link)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from bayes_ssm.core.fit import Response
+from bayes_ssm.core.fit import ResponseBand
 from bayes_ssm.core.labels import Labels
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.canvas import as_text, fill_bands
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def draw_response(
-    axis: "Axes", labels: Labels, response: Response, output: Hashable, levels: Array
+    axis: "Axes", labels: Labels, response: ResponseBand, output: Hashable, levels: Array
 ) -> None:
     """Draw one output's mean response over its data."""
     i = labels.output.index(output)

@@ -13,7 +13,7 @@ import bayes_ssm as bs
 from bayes_ssm import models
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.likelihoods.markov.estimators import BaumWelch
-from bayes_ssm.likelihoods.markov.fit import report_empty_states
+from bayes_ssm.workflow.convergence import add_remarks
 
 _rng = np.random.default_rng(0)
 STATES = np.cumsum(_rng.random(300) < 0.08) % 2
@@ -144,7 +144,7 @@ def test_an_empty_state_is_reported(caplog):
     assert "state 2 in 100% of the draws" in idata.attrs["empty_states"]
     assert caplog.text.count("Empty states") == 3
     fit = fixed(3, transition=STICKY, rate=[2, 7])
-    report_empty_states(models.hmm(RECORDS["poisson"], 2, "poisson"), fit)
+    add_remarks(models.hmm(RECORDS["poisson"], 2, "poisson"), fit)
     assert fit.attrs["empty_states"] == ""
 
 
