@@ -23,11 +23,12 @@ from .workflow.comparison import compare
 from .workflow.criterion import criterion
 from .workflow.description import describe
 from .workflow.empirical_bayes import empirical_bayes
+from .workflow.held_out import compute_log_likelihood, sample_predictive
 from .workflow.many import fit_many
 from .workflow.plots import plot_components, plot_forecast, plot_residuals, plot_states
 from .workflow.sampling import sample
+from .workflow.summary import summary
 from .workflow.verbs import (
-    compute_log_likelihood,
     decompose,
     filter_states,
     forecast,
@@ -77,8 +78,10 @@ __all__ = [
     "regression",
     "residuals",
     "sample",
+    "sample_predictive",
     "sample_states",
     "smooth_states",
+    "summary",
     "traffic",
     "viterbi",
 ]

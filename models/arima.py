@@ -23,7 +23,7 @@ from bayes_ssm.models.building import (
     block_diagonal,
     declare,
     declare_mean,
-    read_count,
+    read_order,
     read_regressors,
     read_univariate,
     require_observations,
@@ -92,7 +92,7 @@ def _read_orders(orders: Sequence[int], argument: str, letters: str) -> list[int
     """Read one whole number for each of the letters."""
     if not isinstance(orders, tuple | list | np.ndarray) or len(orders) != len(letters):
         raise ValueError(f"{argument} must be ({', '.join(letters)}), not {orders!r}")
-    return [read_count(orders[i], f"{x} in {argument}", 0) for i, x in enumerate(letters)]
+    return [read_order(orders[i], f"{x} in {argument}", 0) for i, x in enumerate(letters)]
 
 
 def _seasonal_product(

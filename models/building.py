@@ -7,7 +7,7 @@ several, numbers or variables, and the argument ``priors``.
 
 from bayes_ssm.aliases import Matrix, Record, Records
 from bayes_ssm.core.labels import data_over_time
-from bayes_ssm.intake import Series, read_count, read_regressors, read_series
+from bayes_ssm.intake import Series, read_count, read_order, read_regressors, read_series
 from bayes_ssm.intake.batches import read_batch
 from bayes_ssm.intake.matrices import block_diagonal
 from bayes_ssm.runtime.memory import require_states
@@ -46,6 +46,7 @@ __all__ = [  # noqa: RUF022  (by purpose, which is the order of the reference)
     "read_regressors",
     "read_batch",
     "read_count",
+    "read_order",
     "require_observations",
     "require_states",
     "refuse_unused_mean",

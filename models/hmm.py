@@ -17,8 +17,8 @@ from bayes_ssm.models.building import (
     Record,
     declare,
     declare_regimes,
-    read_count,
     read_emissions,
+    read_order,
     spread,
 )
 
@@ -51,7 +51,7 @@ def hmm(y: Record, n_states: int, emission: str = "gaussian", *, priors: Priors 
     The states are numbered by increasing ``mu`` (by ``sigma`` if ``mu`` is fixed), ``rate`` or mean
     category. If ``priors`` treats the states differently, it numbers them, and no order is imposed.
     """
-    n = read_count(n_states, "n_states")
+    n = read_order(n_states, "n_states")
     series, categories = read_emissions(y, emission, n)
     seen = np.sort(series.values[~np.isnan(series.values)])
     coords = {"time": series.index, "state": range(n), "state_aux": range(n)}

@@ -58,7 +58,6 @@ def linear_regression(y: Record, X: Record, *, priors: Priors = None) -> pm.Mode
                 raise ValueError("priors can name intercept or mu, but not both")
             intercept = zoo.parameter("intercept", None)
             beta = _slopes(zoo, rows, np.sqrt(np.mean(response**2)))
-            line = intercept + data @ beta
         else:
             constant = np.ptp(rows, axis=0) == 0
             if constant.any() and not zoo.accepts("beta"):
@@ -69,14 +68,13 @@ def linear_regression(y: Record, X: Record, *, priors: Priors = None) -> pm.Mode
             centre = rows.mean(axis=0)
             mu = zoo.parameter("mu", pm.Normal.dist(response.mean(), _WIDTH * scale))
             beta = _slopes(zoo, rows - centre, scale)
-            pm.Deterministic("intercept", mu - (centre * beta).sum())
-            line = mu + (data - centre) @ beta
+            intercept = pm.Deterministic("intercept", mu - (zoo.from_record(centre) * beta).sum())
         system = bs.StateSpace(
             A=0,
             C=1,
             Q=zoo.sigma("sigma", scale) ** 2,
             R=0,
-            output_offset=line,
+            output_offset=intercept + data @ beta,
             state_names=["error"],
             components={"error": [0]},
         )
@@ -99,4 +97,5 @@ def _slopes(zoo: Declaration, rows: np.ndarray, scale: float) -> Variable:
     axes = np.linalg.svd(np.linalg.qr(rows / sizes, mode="r"))[2].T
     zoo.model.add_coord("principal_axis", range(len(sizes)))
     rotated = pm.Normal("beta_rotated", 0, _WIDTH, dims="principal_axis")
-    return pm.Deterministic("beta", (scale / sizes[:, None] * axes) @ rotated, dims=dim)
+    to_units = zoo.from_record(scale / sizes[:, None] * axes)
+    return pm.Deterministic("beta", to_units @ rotated, dims=dim)

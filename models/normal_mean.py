@@ -11,6 +11,8 @@ adds 1/sigma² to its precision.
 """
 
 import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph import Variable
 
 import bayes_ssm as bs
 from bayes_ssm.models.building import (
@@ -42,6 +44,12 @@ def normal_mean(
         The mean and variance of the normal prior on ``mu``. By default the prior is flat.
     priors : dict, optional
         A ``pm.Something.dist(...)`` for ``sigma``, or a number if it is known.
+
+    Returns
+    -------
+    pymc.Model
+        With ``sigma`` and ``mu``. The likelihood integrates ``mu`` out, and its exact draws are
+        made from the standard normal variable ``z``.
     """
     series = read_univariate(y, "any")
     with declare(priors) as zoo:
@@ -59,5 +67,21 @@ def normal_mean(
             components={"mu": [0]},
         )
         refuse_unused_mean(system)
-        bs.LinearGaussian("y", system, observed=series, equations="y[t] = mu + sigma e[t]")
+        record = bs.LinearGaussian("y", system, observed=series, equations="y[t] = mu + sigma e[t]")
+        mean, sd = _given_the_data(system, zoo.model.rvs_to_values[record], sigma)
+        pm.Deterministic("mu", mean + sd * pm.Normal("z"))
     return zoo.model
+
+
+def _given_the_data(
+    system: bs.StateSpace, y: Variable, sigma: Variable
+) -> tuple[Variable, Variable]:
+    """Return the mean and the sd of ``mu`` given sigma and all the measurements."""
+    count = (~pt.isnan(y)).sum()
+    average, variance = pt.switch(pt.isnan(y), 0, y).sum() / count, sigma**2 / count
+    if system.initial_cov is None:
+        return average, pt.sqrt(variance)
+    prior_mean = 0.0 if system.initial_mean is None else system.initial_mean.sum()
+    prior_variance = system.initial_cov.sum()
+    gain = prior_variance / (prior_variance + variance)
+    return prior_mean + gain * (average - prior_mean), pt.sqrt(gain * variance)

@@ -22,7 +22,7 @@ from bayes_ssm.models.building import (
     Series,
     declare,
     declare_mean,
-    read_count,
+    read_order,
     read_regressors,
     read_series,
     require_stationary,
@@ -55,7 +55,7 @@ def varmax(
     series = read_series(y, "y")
     if not isinstance(order, tuple | list | np.ndarray) or len(order) != 2:
         raise ValueError(f"order must be (p, q), not {order!r}")
-    p, q = read_count(order[0], "p in order", 0), read_count(order[1], "q in order", 0)
+    p, q = read_order(order[0], "p in order", 0), read_order(order[1], "q in order", 0)
     regressors = None if X is None else read_regressors(X, "X", like=series)
     scale, labels = _scales(series), dict.fromkeys(_SQUARE, series.columns)
     count = int(np.isfinite(series.values).any(axis=1).sum())

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_ssm.aliases import Record
-from bayes_ssm.intake import read_count, read_regressors, read_series
+from bayes_ssm.intake import read_count, read_order, read_regressors, read_series
 from bayes_ssm.intake.lags import lag_matrix, longest_lag
 from bayes_ssm.intake.matrices import read_matrix
 from bayes_ssm.kernels.arrays import Array, Mask
@@ -119,7 +119,7 @@ def read_design(
     y: Record, u: Record | None, na: int, nb: int, delay: int, backward: bool = False
 ) -> Design:
     """Regress y on its past and the inputs' past or, if ``backward``, on its future."""
-    na, nb = read_count(na, "na", 0), read_count(nb, "nb", 0)
+    na, nb = read_order(na, "na", 0), read_order(nb, "nb", 0)
     delay = read_count(delay, "delay", 0)
     series = read_series(y, "y")
     if series.values.shape[1] != 1:

@@ -13,10 +13,13 @@ from pytensor.graph.traversal import ancestors
 from bayes_ssm.aliases import Posterior
 from bayes_ssm.intake.matrices import shape_of
 from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.memory import require_memory
+from bayes_ssm.runtime.turns import turn
 
+from .conditioning import replaced_constants
 from .graph import NUMPY, remembered
 from .posteriors import match_posterior
-from .priors import prior_of
+from .priors import FromRecord, prior_of
 from .structure import require_structure
 
 type Data = Mapping[Variable, Array] | None
@@ -36,14 +39,38 @@ def posterior_of(idata: Posterior) -> xr.Dataset:
     return idata
 
 
+def with_draws(idata: Posterior, count: int) -> xr.Dataset:
+    """Return one chain of so many draws, taken evenly from all chains, and repeated if need be."""
+    posterior = posterior_of(idata)
+    chains, length = posterior.sizes["chain"], posterior.sizes["draw"]
+    each = sum(x.size for x in posterior.data_vars.values()) // (chains * length)
+    require_memory(count * (each + 2), f"{count:,} draws", "ask for fewer")
+    chain, draw = np.divmod(np.arange(count) * (chains * length) // count, length)
+    picked = posterior.drop_vars(["chain", "draw"], errors="ignore").isel(
+        chain=xr.DataArray(chain[None], dims=("chain", "draw")),
+        draw=xr.DataArray(draw[None], dims=("chain", "draw")),
+    )
+    return picked.assign_coords(chain=[0], draw=np.arange(count))
+
+
+def _is_carried(model: pm.Model, deterministic: Variable, posterior: xr.Dataset) -> bool:
+    """Say whether to take a deterministic's stored draws, in place of computing it again.
+
+    Variables in the units of the fitted record mean something else in a model of newer data. But
+    if ``pm.do`` has fixed one that was free in the fit, the stored draws no longer follow from it.
+    """
+    parents = set(ancestors([deterministic], blockers=model.free_RVs))
+    if any(x in parents and x.name in posterior for x in model.data_vars):
+        return False
+    is_standardised = any(prior_of(x).is_standardised for x in model.free_RVs)
+    return is_standardised or any(isinstance(x, FromRecord) for x in parents)
+
+
 def _sources(model: pm.Model, outputs: Sequence[Variable], posterior: xr.Dataset) -> list[Variable]:
     """Return the variables of the posterior that determine the outputs."""
     stored = [variable for variable in model.deterministics if variable.name in posterior]
-    # A variable in the units of the fitted record means something else in a model of newer data.
-    attempts = [[*model.free_RVs, *stored]]
-    if not any(prior_of(variable).is_standardised for variable in model.free_RVs):
-        attempts.insert(0, model.free_RVs)
-    for known in attempts:
+    carried = [variable for variable in stored if _is_carried(model, variable, posterior)]
+    for known in ([*model.free_RVs, *carried], [*model.free_RVs, *stored]):
         reached = set(ancestors(outputs, blockers=known))
         sources = [variable for variable in known if variable in reached]
         if not (missing := [x.name for x in sources if x.name not in posterior]):
@@ -75,8 +102,9 @@ def evaluate_chunks(
 
     def build() -> Callable[..., list[Array]]:
         stacked = [x.type.clone(shape=(None, *x.type.shape))() for x in sources]
-        stacked += [x.type() for x in data]
-        values = vectorize_graph(list(outputs), dict(zip([*sources, *data], stacked, strict=True)))
+        stacked += [x.type.clone(shape=(None, *x.type.shape[1:]))() for x in data]
+        inputs = dict(zip([*sources, *data], stacked, strict=True))
+        values = vectorize_graph(list(outputs), replaced_constants(model) | inputs)
         values = [
             x[None] if x.ndim == old.ndim else x for x, old in zip(values, outputs, strict=True)
         ]
@@ -92,7 +120,12 @@ def evaluate_chunks(
     first, size = 0, 1
     while first < total:
         size = min(size, total - first)
-        values = function(*(array[first : first + size] for array in arrays), *data.values())
+        try:
+            with turn():
+                values = function(*(x[first : first + size] for x in arrays), *data.values())
+        except AssertionError as error:  # from pt.specify_shape
+            reason = str(error).splitlines()[0]
+            raise ValueError(f"some data no longer have the model's shapes. {reason}") from None
         yield size, [np.require(value, requirements=["C", "W"]) for value in values]
         first += size
         size = max(1, _CHUNK // max(1, sum(value[0].size for value in values)))

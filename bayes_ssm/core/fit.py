@@ -20,7 +20,7 @@ from .draws import Data, evaluate_draws, posterior_of
 from .future import Future
 from .graph import observed_values
 from .posteriors import notice_other_series
-from .record import current_labels, find_record
+from .record import current_labels, find_record, require_lengths
 
 type Labelled = dict[str, tuple[tuple[str, ...], Array]]  # each array with its dimensions
 
@@ -68,6 +68,7 @@ class Fit:
         self.posterior, self.var_name = posterior_of(idata), var_name
         self.y, self.is_vector = observed_values(model, variable), variable.ndim == 1
         self.labels = current_labels(model, variable)
+        require_lengths(model, variable, len(self.labels.time))
         self.read()
         notice_other_series(idata, variable.name, self.labels.time, self.y)
 
@@ -128,6 +129,10 @@ class Fit:
         Its ``attrs["diffuse_states"]`` counts the states with a flat prior.
         """
         raise self._lacks("pointwise log-likelihoods")
+
+    def predictive(self, leave_one_out: bool, rng: np.random.Generator) -> xr.DataArray:
+        """Return a draw from each distribution that `pointwise` scores, NaN where there is none."""
+        raise self._lacks("predictive draws")
 
     def _lacks(self, what: str) -> Exception:
         return TypeError(f"a {self.variable.owner.op.family_name} variable has no {what}")
@@ -204,7 +209,12 @@ class Fit:
         """Label a path, its mean and its sd, each (chain, draw, time) or with ``output`` too."""
         dims = ("time", "output")[: arrays[0].ndim - 2]
         names = "y", "y_mean", "y_sd"
-        return self.dataset({x: (dims, y) for x, y in zip(names, arrays, strict=True)}, time=time)
+        result = self.dataset({x: (dims, y) for x, y in zip(names, arrays, strict=True)}, time=time)
+        return result.assign_attrs(is_normal=int(self.has_normal_forecast))
+
+    def label_cells(self, values: Array) -> xr.DataArray:
+        """Label a value for each time and output."""
+        return self.array(self.variable.name, ("time", "output"), values)
 
     def label_terms(self, terms: Array, diffuse_states: int = 0) -> xr.DataArray:
         """Label a log-density for each time."""

@@ -75,11 +75,12 @@ class Future:
         names = None if isinstance(columns, int) else list(map(str, columns))
         count = columns if isinstance(columns, int) else len(columns)
         unnamed = names in (None, [name], [f"{name}{i}" for i in range(count)])
-        if isinstance(value, pd.DataFrame) and names is not None and not unnamed:
-            value = value.rename(columns=str)
-            if missing := [column for column in names if column not in value]:
+        if isinstance(value, pd.DataFrame) and names is not None:
+            value = value.set_axis(list(map(str, value.columns)), axis=1)
+            missing = [column for column in names if column not in value]
+            if missing and not (unnamed and missing == names):
                 raise ValueError(f"{name} lacks the column(s) {missing}: it has {list(value)}")
-            value = value[names]
+            value = value if missing else value[names]
         like = None
         if isinstance(value, pd.Series | pd.DataFrame):
             if self._is_timed(value.index) or self.time.isin(value.index).all():

@@ -1,5 +1,6 @@
 """Read a model's graph: its numbers, its data, and functions that are built once for it."""
 
+import inspect
 from collections.abc import Callable, Hashable
 from typing import cast
 from weakref import WeakKeyDictionary
@@ -9,6 +10,7 @@ import pymc as pm
 from pymc.model.core import BaseModel
 from pytensor.compile.mode import Mode
 from pytensor.compile.ops import ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Apply, FunctionGraph, Variable
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
@@ -16,6 +18,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
 
 from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.turns import turn
 
 
 @node_rewriter([Blockwise])
@@ -36,9 +39,32 @@ def require_model(model: object) -> None:
         raise TypeError(f"model must be a pm.Model, not {type(model).__name__}")
 
 
+def calling_model() -> pm.Model | None:
+    """Return the model that PyMC is working on, if there is one.
+
+    PyMC shows a step or a rewrite only variables, and under ``pm.sample(model=model)`` no model
+    need be in context. So look at the calls that ask: a note on a variable would not follow a copy.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith(("pymc.", "nutpie.")):
+            for name in ("model", "self"):
+                if name in frame.f_code.co_varnames and isinstance(
+                    found := frame.f_locals.get(name), BaseModel
+                ):
+                    return found
+        frame = frame.f_back
+    return pm.Model.get_context(error_if_none=False)
+
+
 def value_of(variable: Variable) -> Array:
     """Return the numbers of a variable that is not random. Do not write to them."""
-    return variable.data if isinstance(variable, Constant) else variable.eval(mode=NUMPY)
+    if isinstance(variable, Constant):
+        return variable.data
+    if isinstance(variable, SharedVariable):
+        return variable.get_value(borrow=True)
+    with turn():
+        return variable.eval(mode=NUMPY)
 
 
 def observed_values(model: pm.Model, variable: Variable) -> Array:
@@ -57,6 +83,7 @@ def named_parents(model: pm.Model, variable: Variable) -> list[Variable]:
     return [x for x in named if x in reached]
 
 
+@turn()
 def remembered[T](model: pm.Model, key: Hashable, build: Callable[[], T]) -> T:
     """Build something once, and keep it for as long as the model lives.
 

@@ -12,6 +12,8 @@ from pytensor.graph import Variable
 from bayes_ssm.intake import Series
 from bayes_ssm.system.statespace import StateSpace
 
+from .graph import value_of
+
 
 class Labels(NamedTuple):
     """The user's names for each dimension, the sample time, and each component's states."""
@@ -59,11 +61,27 @@ def system_labels(
     return Labels(time, states, outputs, inputs, float(dt), components)
 
 
+def require_same_order(
+    model: pm.Model, dim: str | None, labels: Collection[Hashable], owner: str
+) -> None:
+    """Refuse data that put a name of the model's coordinate in another place than it has there."""
+    known = model.coords.get(dim)
+    if known is None or len(known) != len(labels) or isinstance(labels, pd.RangeIndex):
+        return
+    theirs, ours = list(map(str, known)), list(map(str, labels))
+    if theirs != ours and sorted(theirs) == sorted(ours):
+        i = next(i for i, name in enumerate(ours) if name != theirs[i])
+        raise ValueError(
+            f"{owner} has {ours[i]} at position {i}, where the model's coordinate {dim!r} has "
+            f"{theirs[i]}: give the data and the coordinate the same order"
+        )
+
+
 def declare_dimension(model: pm.Model, dim: str, labels: Collection[Hashable], owner: str) -> str:
     """Add a coordinate and return its name, which has ``owner`` in front if ``dim`` is taken."""
     known = model.coords.get(dim)
     taken = dim in model.named_vars or (
-        dim in model.coords and int(model.dim_lengths[dim].eval(mode="FAST_COMPILE")) != len(labels)
+        dim in model.coords and int(value_of(model.dim_lengths[dim])) != len(labels)
     )
     if known is not None and not isinstance(labels, pd.RangeIndex) and dim != "output":
         taken = taken or not np.array_equal(known, np.array(tuple(labels)))

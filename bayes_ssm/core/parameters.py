@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from arviz_base import from_dict
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 from pymc.initial_point import make_initial_point_expression
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
@@ -17,7 +17,9 @@ from pytensor.graph import Variable, graph_replace, vectorize_graph
 from bayes_ssm.intake.matrices import shape_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.templates import Template
+from bayes_ssm.runtime.turns import turn
 
+from .conditioning import replaced_constants
 from .graph import NUMPY
 from .structure import with_structure
 
@@ -43,7 +45,7 @@ class Parameters:
             piece = self.vector[len(self.names) : len(self.names) + np.size(value)]
             variable = model.rvs_to_values[rv]
             piece = piece[0] if np.ndim(value) == 0 else piece.reshape(np.shape(value))
-            self._pieces[variable] = variable.type.filter_variable(piece)
+            self._pieces[variable] = variable.type.filter_variable(piece.astype(variable.dtype))
             self.names += [rv.name] * np.size(value)
         transforms = {rv.name: model.rvs_to_transforms[rv] for rv in model.free_RVs}
         self.transformed = np.array([transforms[name] is not None for name in self.names], bool)
@@ -60,7 +62,8 @@ class Parameters:
         return compile_graph([], values, random_seed=0, mode=NUMPY)()
 
     def _of_vector(self, outputs: Sequence[Variable]) -> list[Variable]:
-        return graph_replace(list(outputs), self._pieces, strict=False)
+        replaced = self._pieces | replaced_constants(self.model)
+        return graph_replace(list(outputs), replaced, strict=False)
 
     def function(self, outputs: Sequence[Variable]) -> Callable[[Array], list[Array]]:
         """Return variables of the model as a function of the vector, without compiling."""
@@ -88,6 +91,8 @@ class Parameters:
             posterior[variable.name] = value.reshape(*leading, *shape).copy()
         coords, dims = coords_and_dims_for_inferencedata(model)
         groups = {"posterior": posterior, "observed_data": find_observations(model)}
+        if constants := find_constants(model):
+            groups["constant_data"] = constants
         result = from_dict(groups, coords=coords, dims=dims)
         counts = {"chain": np.arange(leading[0]), "draw": np.arange(leading[1])}
         result["posterior"] = result["posterior"].to_dataset().assign_coords(counts)
@@ -112,10 +117,10 @@ class Parameters:
         compiled = template.compiled(("objective", str(pytensor.config.mode)), build)
 
         def evaluate(vector: Array) -> tuple[float, Array]:
-            with np.errstate(all="ignore"):
+            with turn(), np.errstate(all="ignore"):
                 value, gradient = compiled(np.ascontiguousarray(vector, float), *template.values)
-            if np.isfinite(value) and np.isfinite(gradient).all():
-                return float(value), gradient.copy()
+                if np.isfinite(value) and np.isfinite(gradient).all():
+                    return float(value), gradient.copy()
             return -np.inf, np.zeros_like(vector)
 
         return evaluate

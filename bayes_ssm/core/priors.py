@@ -5,6 +5,7 @@ from typing import ClassVar
 import pymc as pm
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorConstant
 
 
 class OwnPrior:
@@ -18,6 +19,10 @@ class OwnPrior:
     def describe(self, model: pm.Model, variable: Variable) -> str | None:
         """Return the prior for `bs.describe`, or None to show the node's arguments."""
         return None
+
+
+class FromRecord(TensorConstant):
+    """Numbers that were measured on the fitted record, such as the mean that it was centred on."""
 
 
 def prior_of(variable: Variable) -> OwnPrior:

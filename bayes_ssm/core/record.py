@@ -10,23 +10,33 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pytensor.graph import Apply, Variable
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
 
 from bayes_ssm.aliases import Dims, Record
 from bayes_ssm.intake import Series
 from bayes_ssm.intake.matrices import is_symbolic
 from bayes_ssm.kernels.arrays import Array, Indices
+from bayes_ssm.runtime.turns import turn
 
 from .graph import observed_values, require_model, value_of
-from .labels import Labels, declare_dimension
+from .labels import Labels, declare_dimension, require_same_order
 from .wording import Sections, as_function, family_of
 
 if TYPE_CHECKING:
     from .estimation import Estimation
+
+_OTHER_LENGTH = CheckAndRaise(
+    ValueError,
+    "some data do not have the length of the series. A predictive draw repeats the record from "
+    "its start: to continue it with new rows, use bs.forecast(model, idata, X=new_rows)",
+)
 
 
 class RecordRV(SymbolicRandomVariable):
@@ -126,6 +136,15 @@ def as_matrix(record: Variable) -> Variable:
     return record[:, None] if record.ndim == 1 else record
 
 
+def if_as_long(
+    value: Variable, arrays: Sequence[Variable], steps: Variable | int, axis: int = 0
+) -> Variable:
+    """Return ``value``, or raise if ``pm.set_data`` has changed the length of an array."""
+    lengths = [x.shape[axis] for x in arrays if x.type.shape[axis] != 1]
+    fits = [pt.eq(length, 1) | pt.eq(length, steps) for length in lengths]
+    return _OTHER_LENGTH(value, *fits) if fits else value
+
+
 def as_record(observed: Record | Variable | None, y: Series) -> Variable:
     """Return the last input of a record's node: the user's variable, or else the data as read."""
     if is_symbolic(observed):
@@ -139,27 +158,32 @@ def register_record(
     observed: bool,
     dims: Dims = None,
     equations: str | None = None,
+    *,
+    data: Variable | None = None,
     **options: object,
 ) -> Variable:
-    """Add a record to the model, with its last input as the data if it is ``observed``."""
+    """Add a record to the model. If it is ``observed``, its last input is the default ``data``."""
     if not isinstance(equations, str | None):
         raise TypeError(f"equations must be text, not {type(equations).__name__}")
     model, op = pm.modelcontext(None), rv.owner.op
     labels = op.labels
-    if dims is None:
-        wanted = ("series", "time", "output") if labels.series else ("time", "output")
-        dims = tuple(
-            declare_dimension(model, x, getattr(labels, x), name) for x in wanted[: rv.ndim]
-        )
+    axes = (("series", "time", "output") if labels.series else ("time", "output"))[: rv.ndim]
     dims = (dims,) if isinstance(dims, str) else dims
+    for axis, dim in zip(axes, dims or axes, strict=False):
+        require_same_order(model, dim, getattr(labels, axis), name)
+    if dims is None:
+        dims = tuple(declare_dimension(model, x, getattr(labels, x), name) for x in axes)
     is_unlabelled = isinstance(labels.time, pd.RangeIndex) and not labels.series
     if is_unlabelled and model.coords.get(dims[0]) is not None:
         labels = labels.at(model.coords[dims[0]])
     inner = op.fgraph.unfreeze()
     props = op._props_dict() | {"labels": labels, "equations": equations}
     rv = type(op)(list(inner.inputs), list(inner.outputs), **props)(*rv.owner.inputs)
-    data = rv.owner.inputs[-1] if observed else None
-    return model.register_rv(rv, name, observed=data, dims=dims, **options)
+    if not observed:
+        return model.register_rv(rv, name, dims=dims, **options)
+    data = rv.owner.inputs[-1] if data is None else data
+    with turn(), pytensor.config.change_flags(floatX="float64"):  # or PyMC would round the data
+        return model.register_rv(rv, name, observed=data, dims=dims, **options)
 
 
 def records_of(model: pm.Model, kind: type[RecordRV] = RecordRV) -> list[Variable]:
@@ -194,6 +218,7 @@ def find_record(
 def chosen_series(record: Variable, var_name: Hashable) -> int | None:
     """Return the position of the series of a batch that ``var_name`` names, if it names one."""
     names: Sequence[Hashable] = record.owner.op.labels.series
+    var_name = str(var_name) if isinstance(var_name, tuple) else var_name
     return names.index(var_name) if var_name in names and var_name != record.name else None
 
 
@@ -207,6 +232,18 @@ def current_labels(model: pm.Model, record: Variable) -> Labels:
     dims = model.named_vars_to_dims.get(record.name) or (None,)
     times = model.coords.get(dims[0])
     return labels.at(range(steps) if times is None or len(times) != steps else times)
+
+
+def require_lengths(model: pm.Model, record: Variable, steps: int) -> None:
+    """Refuse data along the record's times that ``pm.set_data`` has given another length."""
+    dims = model.named_vars_to_dims.get(record.name) or (None, None)
+    time = dims[1] if record.owner.op.labels.series else dims[0]
+    for data in model.data_vars:
+        is_timed = time is not None and time in model.named_vars_to_dims.get(data.name, ())[:1]
+        if is_timed and (rows := len(value_of(data))) != steps and data in ancestors([record]):
+            raise ValueError(
+                f"{data.name} does not have the length of the series: {rows} rows, and not {steps}"
+            )
 
 
 def batch_values(model: pm.Model, record: Variable) -> tuple[Array, Indices]:

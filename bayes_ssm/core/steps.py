@@ -1,15 +1,15 @@
 """The base of the step methods that `pm.sample` assigns by itself to the models that need them."""
 
-import inspect
 from typing import ClassVar
 
 import pymc as pm
-from pymc.sampling.mcmc import assign_step_methods
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pytensor.graph import Variable
 
 from bayes_ssm.kernels.arrays import Array
+
+from .graph import calling_model
 
 type Point = dict[str, Array]
 
@@ -27,8 +27,8 @@ class OwnStep(BlockedStep):
 
     @classmethod
     def competence(cls, var: Variable, has_grad: bool) -> Competence:
-        model = _model_of(var)
-        is_claimed = model is not None and cls.claims(model, var)
+        model = calling_model()
+        is_claimed = model is not None and var in model.free_RVs and cls.claims(model, var)
         return Competence.IDEAL if is_claimed else Competence.INCOMPATIBLE
 
 
@@ -39,16 +39,3 @@ def own_steps(model: pm.Model) -> list[type[OwnStep] | None]:
         next((step for step in steps if step.claims(model, variable)), None)
         for variable in model.free_RVs
     ]
-
-
-def _model_of(variable: Variable) -> pm.Model | None:
-    """Return the model that is being sampled.
-
-    PyMC shows a step only the variable, and under ``pm.sample(model=model)`` no model is in
-    context. So look at the call that asks: a note left on the variable would not follow a copy.
-    """
-    frame = inspect.currentframe()
-    while frame is not None and frame.f_code is not assign_step_methods.__code__:
-        frame = frame.f_back
-    model = pm.Model.get_context(error_if_none=False) if frame is None else frame.f_locals["model"]
-    return model if model is not None and variable in model.free_RVs else None

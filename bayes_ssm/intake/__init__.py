@@ -1,7 +1,7 @@
 """Read the user's data, whatever holds it, into float arrays with labels."""
 
 from .containers import as_pandas
-from .series import Series, read_count, read_regressors, read_row, read_series, refuse
+from .series import Series, read_count, read_order, read_regressors, read_row, read_series, refuse
 from .times import Steps
 
 __all__ = [
@@ -9,6 +9,7 @@ __all__ = [
     "Steps",
     "as_pandas",
     "read_count",
+    "read_order",
     "read_regressors",
     "read_row",
     "read_series",

@@ -124,7 +124,8 @@ def read_batch(data: Records | Batch, argument: str) -> Batch:
     members = _read_members(
         by_name(data, argument), argument, lambda _, x: read_series(x, argument)
     )
-    if len({isinstance(name, str) for name in members}) > 1:
+    is_mixed = len({isinstance(name, str) for name in members}) > 1
+    if is_mixed or any(isinstance(name, tuple) for name in members):  # neither makes a coordinate
         members = {str(name): member for name, member in members.items()}
     indexes = [member.index for member in members.values()]
     if len({index.dtype.kind for index in indexes}) == 1:
@@ -150,6 +151,7 @@ def read_batch_inputs(data: Records | Batch, argument: str, like: Batch) -> Batc
         raise ValueError(
             f"there are {len(like.members)} series, so {argument} must be one for each"
         )
+    data = {name if name in like.members else str(name): item for name, item in data.items()}
     if missing := [name for name in like.members if name not in data]:
         raise ValueError(f"{argument} lacks the series {missing}")
     inputs = by_name(data, argument)

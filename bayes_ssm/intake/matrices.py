@@ -19,6 +19,7 @@ from bayes_ssm.aliases import Matrix
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.gaussian.system import System, find_invalid_noise
 from bayes_ssm.runtime.memory import require_memory, require_states
+from bayes_ssm.runtime.turns import turn
 
 # A matrix once it is read: numbers, or a variable of a model.
 type Tensor = Array | TensorVariable
@@ -43,9 +44,10 @@ def shape_of(value: Tensor, argument: str = "a variable") -> tuple[int, ...]:
         return value.shape
     if None not in value.type.shape:
         return value.type.shape
-    lengths = constant_fold(tuple(value.shape), raise_not_constant=False)
     try:
-        return tuple(int(n.eval(mode="FAST_COMPILE") if is_symbolic(n) else n) for n in lengths)
+        with turn():
+            lengths = constant_fold(tuple(value.shape), raise_not_constant=False)
+            return tuple(int(n.eval(mode="FAST_COMPILE") if is_symbolic(n) else n) for n in lengths)
     except MissingInputError:
         raise ValueError(f"the shape of {argument} is unknown: use pt.specify_shape") from None
 

@@ -17,6 +17,8 @@ from .containers import as_pandas
 from .dates import read_times
 from .times import Steps, arrange, as_instants, is_consecutive, locate, no_row, show
 
+# The most states or lags of one kind. A filter step for so many takes seconds.
+HIGHEST_ORDER = 10_000
 # A label for each row: dates, durations or numbers.
 type Times = Sequence[Any] | np.ndarray | pd.Index | pd.Series
 
@@ -191,3 +193,10 @@ def read_count(value: object, argument: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}")
     return int(value)
+
+
+def read_order(value: object, argument: str, least: int = 1) -> int:
+    """Do as `read_count` for a number of states or lags, which has an upper limit too."""
+    if (order := read_count(value, argument, least)) > HIGHEST_ORDER:
+        raise ValueError(f"{argument} must be at most {HIGHEST_ORDER:,}, not {order:,}")
+    return order

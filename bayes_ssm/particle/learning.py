@@ -99,9 +99,7 @@ class Learner:
 
 
 @lru_cache(maxsize=32)
-def _update_loop(update: Function, x_of: Function) -> Callable[..., None]:
-    update_one = jit_checked(update)
-
+def _update_loop(update_one: Function, x_of: Function) -> Callable[..., None]:
     def update_all(s: Array, before: Array, x: Array, y: float | Array, t: int) -> None:
         for i in range(len(s)):
             put(s, i, update_one(s[i], x_of(before, i), x_of(x, i), y, t))
@@ -110,9 +108,7 @@ def _update_loop(update: Function, x_of: Function) -> Callable[..., None]:
 
 
 @lru_cache(maxsize=32)
-def _draw_loop(draw: Function) -> Callable[..., None]:
-    draw_one = jit_checked(draw)
-
+def _draw_loop(draw_one: Function) -> Callable[..., None]:
     def draw_all(out: Array, rng: np.random.Generator, s: Array) -> None:
         for i in range(len(s)):
             put(out, i, draw_one(rng, s[i]))
@@ -123,11 +119,12 @@ def _draw_loop(draw: Function) -> Callable[..., None]:
 class _ParticleLearning(Learner):
     def __init__(self, given: SufficientStatistics, rng: np.random.Generator, count: int) -> None:
         self._given, self._s = given, np.tile(np.asarray(given.initial, float), (count, 1))
+        self._update, self._draw = jit_checked(given.update), jit_checked(given.draw)
         self._replenish(rng)
 
     def _replenish(self, rng: np.random.Generator) -> None:
         self.values = np.empty((len(self._s), len(self._given.names)))
-        _draw_loop(self._given.draw)(self.values, rng, self._s)
+        _draw_loop(self._draw)(self.values, rng, self._s)
 
     def select(self, ancestors: Indices) -> None:
         self.values, self._s = self.values[ancestors], self._s[ancestors]
@@ -141,7 +138,7 @@ class _ParticleLearning(Learner):
         y: Array,
         t: int,
     ) -> None:
-        update_all = _update_loop(self._given.update, dynamics.loops().state)
+        update_all = _update_loop(self._update, dynamics.loops().state)
         update_all(self._s, before, x, y if len(y) > 1 else y[0], t)
         self._replenish(rng)
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from importlib import import_module
 from typing import Any, ClassVar
 
 import numba
@@ -9,10 +10,11 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.compile import optdb
 from pytensor.gradient import DisconnectedType, disconnected_type, grad_not_implemented
 from pytensor.graph import Apply, FunctionGraph, Op, Variable
 from pytensor.graph.basic import Constant
-from pytensor.graph.rewriting.basic import node_rewriter
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.link.numba.dispatch.basic import (
     generate_fallback_impl,
     numba_njit,
@@ -64,11 +66,12 @@ class LogDensityOp(KernelOp):
     """An Op whose kernel returns a log-density, of shape (1,), and then its derivatives.
 
     The first ``differentiable`` inputs have one each. Bit i of ``wanted`` asks for input i's; the
-    others come back empty and must not be used.
+    others must not be used, and have no rows if the kernel ``skips_unwanted``.
     """
 
     __props__: tuple[str, ...] = ("wanted",)
     differentiable: ClassVar[int]
+    skips_unwanted: ClassVar[bool] = False
 
     def __init__(self, wanted: int = 0) -> None:
         self.wanted = wanted
@@ -81,11 +84,19 @@ class LogDensityOp(KernelOp):
     def constants(self) -> tuple[int, ...]:
         return (self.wanted,)
 
+    def _shapes[T](self, shapes: Sequence[tuple[T, ...]]) -> list[tuple[T | int, ...]]:
+        """Return the shapes of the kernel's results, from those of its arrays."""
+        results: list[tuple[T | int, ...]] = [(1,)]
+        for i, shape in enumerate(shapes[: self.differentiable]):
+            is_empty = self.skips_unwanted and not self.wanted & 1 << i
+            results.append((0, *shape[1:]) if is_empty else shape)
+        return results
+
     def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
-        return [pt.TensorType("float64", (1,)), *(x.type for x in inputs[: self.differentiable])]
+        return [pt.TensorType("float64", x) for x in self._shapes([x.type.shape for x in inputs])]
 
     def infer_shape(self, node: Apply, shapes: Sequence[Shape]) -> list[Shape]:
-        return [(1,), *shapes[: self.differentiable]]
+        return self._shapes(shapes)
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[i < self.differentiable] * len(node.outputs) for i in range(len(node.inputs))]
@@ -126,6 +137,15 @@ def share_one_pass(fgraph: FunctionGraph, node: Apply) -> dict[Variable, Variabl
         return None
     outputs = node.op.wanting(wanted)(*node.inputs)
     return {old: outputs[i] for i, old in used}
+
+
+@node_rewriter([KernelOp])
+def _load_jax_ops(fgraph: FunctionGraph, node: Apply) -> None:
+    """Change nothing, but tell JAX of our Ops now that it is wanted: it is slow to import."""
+    import_module("bayes_ssm.runtime.jax_ops")
+
+
+optdb.register("load_jax_ops", in2out(_load_jax_ops), "jax", position=100)
 
 
 @register_funcify_and_cache_key(KernelOp)

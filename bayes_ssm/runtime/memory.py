@@ -34,9 +34,14 @@ def cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
 
 def free_bytes() -> int:
     """Return how much more memory this process can take without swapping."""
-    held = psutil.Process().memory_info().rss
-    limits = (max(0, limit - held) for limit in cgroup_limits())
-    return min([psutil.virtual_memory().available, *limits])
+    process = psutil.Process()
+    held = process.memory_info()
+    rooms = [psutil.virtual_memory().available, *(limit - held.rss for limit in cgroup_limits())]
+    if hasattr(process, "rlimit"):  # ulimit -v
+        limit, _ = process.rlimit(psutil.RLIMIT_AS)
+        if limit != psutil.RLIM_INFINITY:
+            rooms.append(limit - held.vms)
+    return max(0, min(rooms))
 
 
 def require_memory(numbers: float, what: str, way_out: str) -> None:

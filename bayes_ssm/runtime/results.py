@@ -4,6 +4,7 @@ import json
 import logging
 from collections.abc import Hashable, Mapping
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,12 +39,43 @@ class ZonedIndex(PandasIndex):
         return PandasIndex(dates, self.dim).create_variables(variables)
 
 
+class ZonedTree(xr.DataTree):
+    """A fit with times in a zone. The groups that PyMC adds to it are made storable when saved."""
+
+    __slots__ = ()
+
+    def to_netcdf(self, *args: Any, **kwargs: Any) -> Any:
+        return xr.DataTree.to_netcdf(stamped(self), *args, **kwargs)
+
+    def to_zarr(self, *args: Any, **kwargs: Any) -> Any:
+        return xr.DataTree.to_zarr(stamped(self), *args, **kwargs)
+
+
+def rezoned(tree: xr.DataTree) -> xr.DataTree:
+    """Return a fit that was read from a file with its times in their zone again."""
+    groups = {path: node.to_dataset(inherit=False) for path, node in tree.subtree_with_keys}
+    is_zoned = False
+    for path, group in groups.items():
+        for dim, index in list(group.indexes.items()):
+            if zone := group[dim].attrs.get("time_zone"):
+                try:
+                    local = index.tz_localize("UTC").tz_convert(zone)
+                except (KeyError, ValueError):  # such as a zone of dateutil, stored as its repr
+                    log.warning("The time zone %s is unknown, so the times are in UTC.", zone)
+                    local = index.tz_localize("UTC")
+                group = group.drop_vars(dim).assign_coords(_storable_dates(str(dim), local))
+                groups[path], is_zoned = group, True
+    return ZonedTree.from_dict(groups, name=tree.name) if is_zoned else tree
+
+
 def stamped[T: (xr.DataTree, xr.Dataset, xr.DataArray)](result: T) -> T:
     """Return a result with the package's version, in a form that ``to_netcdf`` can write."""
     if isinstance(result, xr.DataTree):
         groups = result.subtree_with_keys
         stored = {path: stamped(node.to_dataset(inherit=False)) for path, node in groups}
-        return xr.DataTree.from_dict(stored, name=result.name)
+        indexes = (index for group in stored.values() for index in group.xindexes.values())
+        is_zoned = any(isinstance(index, ZonedIndex) for index in indexes)
+        return (ZonedTree if is_zoned else xr.DataTree).from_dict(stored, name=result.name)
     for dim, index in list(result.indexes.items()):
         labels = _storable_labels(str(dim), index) if dim in result.dims else None
         if labels is not None:

@@ -6,12 +6,10 @@ for them. What is compiled depends on the graph alone, and never on what was com
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import Variable
@@ -21,16 +19,6 @@ from pytensor.tensor.variable import TensorConstant
 _ROUND = (0, 0.5, 1, 2, np.inf)
 _MOST_KEPT = 32
 _compiled: OrderedDict[Hashable, Any] = OrderedDict()
-
-
-@contextmanager
-def repeatable() -> Iterator[None]:
-    """Compile without fast-math, under which new and cached code round differently.
-
-    A sampler magnifies that, so that its first run would differ from later ones with the same seed.
-    """
-    with pytensor.config.change_flags(numba__fastmath=False):
-        yield
 
 
 class Template:

@@ -6,8 +6,10 @@ An outcome is the function's value, or the error if its process died or it could
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from itertools import islice
+from pickle import PicklingError
 from typing import TYPE_CHECKING
 
+import cloudpickle
 import loky
 
 if TYPE_CHECKING:
@@ -69,5 +71,15 @@ def on_cluster[Name, Task, Value](
     """Use the cluster of a Dask client, which itself retries the tasks of a worker that dies."""
     executor = client.get_executor(pure=False)
     window = max(64, 2 * sum(client.nthreads().values()))
-    for (name, _), outcome in _as_finished(lambda x: executor.submit(function, x), tasks, window):
+
+    def submit(task: Task) -> Future[Value]:
+        try:
+            cloudpickle.dumps(task)  # an error within Dask would end every task
+        except Exception as error:
+            failed: Future[Value] = Future()
+            failed.set_exception(PicklingError(f"it cannot be sent to the cluster: {error}"))
+            return failed
+        return executor.submit(function, task)
+
+    for (name, _), outcome in _as_finished(submit, tasks, window):
         yield name, outcome

@@ -1,8 +1,8 @@
 """The Kalman filter and smoother for one numeric system, as functions of plain arrays.
 
-They give the log-likelihood and its gradient, the states' moments and draws, the one-step and
-leave-one-out terms, and forecasts. The recursions themselves are in ``kernels.gaussian``. Here
-their memory is checked, their results allocated, and their failures given a cause.
+They give the log-likelihood and its gradient, the states' moments and draws, the one-step terms,
+and forecasts. The recursions themselves are in ``kernels.gaussian``. Here their shapes and memory
+are checked, their results allocated, and their failures given a cause.
 
 Throughout, ``u`` is (time, input) and ``y`` is (time, output), with NaN for a gap.
 """
@@ -20,8 +20,26 @@ from bayes_ssm.runtime.memory import FEWER_STATES, require_memory, trace_numbers
 
 # Draws are made in chunks that take at most this many normals.
 _MOST_NORMALS = 2**20
-# A precision this small, against the largest of its output, is zero.
-_IMPROPER = 1e-11
+
+
+def require_shapes(system: System, u: Array, y: Array) -> None:
+    """Refuse arrays that do not fit together, since the kernels check no bounds."""
+    (steps, p), n, m = y.shape, len(system.diffuse), u.shape[1]
+    cores = (n, n), (n, m), (p, n), (p, m), (n, n), (n, p), (p, p), (n,), (p,)
+    for name, array, core in zip(System._fields, system.timed, cores, strict=False):
+        if array.shape[1:] != core:
+            raise ValueError(f"{name} must have the shape {core}, not {array.shape[1:]}")
+        if len(array) != 1 and len(array) != steps:
+            raise ValueError(
+                f"a matrix that varies in time does not have the length of the series: {name} has "
+                f"{len(array)} times, and the series {steps}"
+            )
+    if m and len(u) != steps:
+        raise ValueError(
+            f"the inputs do not have the length of the series: {len(u)} rows, and not {steps}"
+        )
+    if system.mean.shape != (n,) or system.cov.shape != (n, n):
+        raise ValueError(f"initial_mean and initial_cov must describe {n} state(s)")
 
 
 def require_trace(
@@ -43,12 +61,14 @@ def require_trace(
 
 def log_likelihood(system: System, u: Array, y: Array) -> float:
     """Return log p(y), or -inf."""
+    require_shapes(system, u, y)
     value, *_ = kalman_log_density(*system.around(u, y), 0)
     return float(value[0])
 
 
 def gradient(system: System, u: Array, y: Array, *names: str) -> tuple[float, Gradient]:
     """Return log p(y) and its derivatives with respect to the named arrays."""
+    require_shapes(system, u, y)
     require_trace("the gradient", system, y.shape, "A" in names or "C" in names)
     wanted = sum(1 << Gradient._fields.index(name) for name in names)
     value, *derivatives = kalman_log_density(*system.around(u, y), wanted)
@@ -90,6 +110,7 @@ def moments(
     last: int | None = None,
 ) -> Moments:
     """Return the states' moments, and those of ``readout @ x``, at all or the ``last`` times."""
+    require_shapes(system, u, y)
     steps, n = len(y) if last is None else last, len(system.mean)
     readout = np.empty((1, 0, n)) if readout is None else readout
     cov_steps, lag_steps = steps if covariances else 0, steps if lagged else 0
@@ -111,6 +132,7 @@ def moments(
 
 def state_draws(system: System, u: Array, y: Array, draws: int, rng: np.random.Generator) -> Array:
     """Return draws (draw, time, state) of the states given ``y``."""
+    require_shapes(system, u, y)
     (steps, p), n = y.shape, len(system.mean)
     way_out = "ask for fewer draws, " if draws > 1 else ""
     require_trace(f"{draws:,} path(s)", system, y.shape, results=draws * steps * n, way_out=way_out)
@@ -149,29 +171,11 @@ def window(system: System, first: int, last: int, mean: Array, cov: Array) -> Sy
 
 def one_step(system: System, u: Array, y: Array) -> tuple[Array, Array]:
     """Return each cell's log-density and standardised error, given the cells before it."""
+    require_shapes(system, u, y)
     require_trace("the residuals", system, y.shape, covariances=False)
     terms, residuals = np.empty(y.shape), np.empty(y.shape)
     require_density(one_step_errors(terms, residuals, system, u, y), system)
     return terms, residuals
-
-
-def leave_one_out(system: System, u: Array, y: Array) -> Array:
-    """Return log p(y[t] | all other y); NaN for a gap, or if that distribution is improper.
-
-    As a function of y[t] it has the gradient -r and the Hessian -N of the log-likelihood.
-    """
-    value, derivatives = gradient(over_time(system, len(y), "R"), u, y, "R", "y")
-    require_density(value, system)
-    r, seen = derivatives.y, ~np.isnan(y)
-    N = r[:, :, None] * r[:, None, :] - 2 * derivatives.R
-    scale = np.sqrt(np.diagonal(N, axis1=1, axis2=2).max(axis=0).clip(np.finfo(float).tiny))
-    N = N / scale / scale[:, None] + ~seen[:, :, None] * np.eye(len(scale))
-    precisions, axes = np.linalg.eigh(N)
-    proper = (precisions[:, 0] > _IMPROPER) & seen.any(axis=1)
-    precisions[~proper] = 1.0
-    along = ((r / scale)[:, None] @ axes)[:, 0]
-    terms = 0.5 * (np.log(precisions) - along**2 / precisions).sum(axis=1)
-    return np.where(proper, terms + seen @ (np.log(scale) - 0.5 * np.log(2 * np.pi)), np.nan)
 
 
 def forecast(

@@ -14,7 +14,7 @@ from bayes_ssm.core.draws import posterior_of
 from bayes_ssm.core.record import find_record, one_series
 from bayes_ssm.intake import read_count
 
-from .verbs import compute_log_likelihood
+from .held_out import compute_log_likelihood
 
 _TERMS = {"leave-one-out": "leave-one-out", "leave-future-out": "one-step"}
 _LEAST_DRAWS = 100

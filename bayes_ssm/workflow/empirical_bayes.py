@@ -11,7 +11,7 @@ from bayes_ssm.identification.square_root_em import estimate_full_system
 from bayes_ssm.intake import read_count
 from bayes_ssm.optimise.optimiser import maximise
 from bayes_ssm.runtime.results import CONVERGED, WITHIN_NOISE, log
-from bayes_ssm.runtime.templates import repeatable
+from bayes_ssm.runtime.turns import repeatable
 
 from .convergence import add_remarks
 

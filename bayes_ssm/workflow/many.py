@@ -2,40 +2,33 @@
 
 import logging
 import os
-import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from hashlib import sha256
-from pathlib import Path
-from threading import Lock
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor import TensorConstant
 
 from bayes_ssm.aliases import RandomSeed, Records
 from bayes_ssm.core.estimation import METHODS
-from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.core.graph import require_model
 from bayes_ssm.intake import read_count
 from bayes_ssm.intake.batches import by_name
 from bayes_ssm.runtime.interruption import keeping_draws
 from bayes_ssm.runtime.parallel import usable_cores
 from bayes_ssm.runtime.progress import progress
 from bayes_ssm.runtime.results import CONVERGED, log, stamped
+from bayes_ssm.runtime.turns import turn
 from bayes_ssm.runtime.workers import on_cluster, on_processes
 
-from .description import describe
 from .empirical_bayes import empirical_bayes
 from .nuts import sample_nuts
 from .sampling import checked, is_all_nuts, sample
+from .store import Store, fingerprint, format_1_agrees, is_of_format_1, short_digest
 
 _SAMPLE_OPTIONS = {"draws", "tune", "chains", "target_accept", "gibbs"}
 _ESTIMATE_OPTIONS = {"starts", "smoother"}
-# A compiled function holds its inputs, so the threads of one Dask worker must take turns.
-_TURN = Lock()
 
 
 class Fits(dict[Any, xr.DataTree]):
@@ -59,6 +52,7 @@ class _Task(NamedTuple):
     seed: int
     seeded: bool
     stored: str | None  # the fingerprint of the result that is on disk already
+    earlier: xr.DataTree | None  # that result, if its fingerprint alone cannot vouch for it
 
 
 def fit_many(
@@ -115,12 +109,16 @@ def fit_many(
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
     items, cores = by_name(data, "data"), read_count(cores or usable_cores(), "cores")
     root = int(np.random.default_rng(random_seed).integers(2**63))
-    store = _Store(folder)
+    store = Store(folder)
 
     def tasks() -> Iterator[tuple[Any, _Task]]:
         for name, item in items.items():
-            seed, stored = int(_digest(root, str(name))[:15], 16), store.fingerprint(name)
-            yield name, _Task(build, item, method, options, seed, random_seed is not None, stored)
+            seed, stored = int(short_digest(root, str(name))[:15], 16), store.key(name)
+            earlier, seeded = (
+                store.read(name) if is_of_format_1(stored) else None,
+                random_seed is not None,
+            )
+            yield name, _Task(build, item, method, options, seed, seeded, stored, earlier)
 
     if client is None:
         outcomes = on_processes(_fit, tasks(), min(cores, len(items)))
@@ -152,21 +150,22 @@ def _report(outcomes: Mapping[Any, Any]) -> Fits:
         name, reason = next(iter(fits.errors.items()))
         message = "%d of %d series were not fitted: see .errors. For %r: %s"
         log.warning(message, len(fits.errors), len(outcomes), name, reason)
+    if earlier := sum(is_of_format_1(fit.attrs.get("fingerprint")) for fit in fits.values()):
+        log.warning(
+            "%d of %d fits were stored by version 0.1.0, whose key cannot vouch for every prior "
+            "and option. They agree with the model as far as can be checked. If you have changed "
+            "it since, use a new folder.",
+            earlier,
+            len(fits),
+        )
     if doubtful := sum(fit.attrs["status"] != CONVERGED for fit in fits.values()):
         log.warning("%d of %d fits may not have converged: see .status.", doubtful, len(fits))
     return fits
 
 
-def _digest(*parts: object) -> str:
-    digest = sha256()
-    for part in parts:
-        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-    return digest.hexdigest()
-
-
 def _fit(task: _Task) -> xr.DataTree | str | None:
     """Return the result, or the reason why there is none, or None if the stored one holds."""
-    with _TURN:
+    with turn():
         level = log.level
         log.setLevel(logging.ERROR)  # a result's troubles are in its status
         try:
@@ -179,15 +178,13 @@ def _fit(task: _Task) -> xr.DataTree | str | None:
 
 def _fit_or_raise(task: _Task) -> xr.DataTree | None:
     model = task.build(*task.data) if isinstance(task.data, tuple) else task.build(task.data)
-    text, options = str(describe(model)), task.options
-    if model.discrete_value_vars:  # such a model has no template
-        numbers = [x.data for x in ancestors(model.basic_RVs) if isinstance(x, TensorConstant)]
-    else:
-        numbers = Parameters(model).template(model.logp()).values
-    fingerprint = _digest(
-        text, *numbers, task.method, sorted(options.items()), task.seeded and task.seed
-    )
-    if fingerprint == task.stored:
+    require_model(model)
+    options = task.options
+    settings = task.method, sorted(options.items()), task.seeded and task.seed
+    key = fingerprint(model, settings)
+    if key == task.stored:
+        return None
+    if task.earlier is not None and format_1_agrees(model, settings, task.earlier):
         return None
     if task.method != "sample":
         fit = empirical_bayes(
@@ -206,37 +203,5 @@ def _fit_or_raise(task: _Task) -> xr.DataTree | None:
         )
     if "interrupted" in fit.attrs:  # part of a fit must not be stored as the whole
         raise KeyboardInterrupt
-    fit.attrs["fingerprint"] = fingerprint
+    fit.attrs["fingerprint"] = key
     return stamped(fit)
-
-
-class _Store:
-    """A NetCDF file for each series. With no folder it keeps nothing."""
-
-    def __init__(self, folder: str | os.PathLike[str] | None) -> None:
-        self.folder = None if folder is None else Path(folder)
-        if self.folder is not None:
-            self.folder.mkdir(parents=True, exist_ok=True)
-
-    def _path(self, name: Hashable) -> Path:
-        readable = re.sub(r"\W+", "_", str(name), flags=re.ASCII)[:40]
-        return Path(self.folder or "", f"{readable}-{_digest(str(name))[:8]}.nc")
-
-    def fingerprint(self, name: Hashable) -> str | None:
-        if self.folder is None:
-            return None
-        try:
-            with xr.open_dataset(self._path(name), engine="h5netcdf") as root:
-                return root.attrs.get("fingerprint")
-        except OSError:  # absent or damaged
-            return None
-
-    def read(self, name: Hashable) -> xr.DataTree:
-        return xr.load_datatree(self._path(name), engine="h5netcdf")
-
-    def write(self, name: Hashable, fit: xr.DataTree) -> None:
-        if self.folder is not None:
-            # A kill leaves either the whole file or none.
-            partial = self._path(name).with_suffix(".partial")
-            fit.to_netcdf(partial, engine="h5netcdf")
-            partial.replace(self._path(name))

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.parameters import Parameters
-from bayes_ssm.runtime.templates import repeatable
+from bayes_ssm.runtime.turns import repeatable
 
 
 @repeatable()

@@ -22,7 +22,7 @@ from bayes_ssm.runtime.interruption import keeping_draws
 from bayes_ssm.runtime.parallel import shared_blas, usable_cores
 from bayes_ssm.runtime.progress import compile_notice
 from bayes_ssm.runtime.results import CONVERGED, log, stamped
-from bayes_ssm.runtime.templates import repeatable
+from bayes_ssm.runtime.turns import repeatable, turn
 
 from .convergence import add_remarks, diagnose
 
@@ -31,6 +31,7 @@ from .convergence import add_remarks, diagnose
 _LONGER, _LONGER_TUNING, _HOPELESS_R_HAT = 4, 2, 1.2
 
 
+@turn()
 def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
     """Draw from the posterior: ``pm.sample``, with convergence checks that mean something here.
 

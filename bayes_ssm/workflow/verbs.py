@@ -8,15 +8,10 @@ import pymc as pm
 import xarray as xr
 
 from bayes_ssm.aliases import Posterior, RandomSeed, Records
+from bayes_ssm.core.draws import with_draws
 from bayes_ssm.core.fit import Fit
 from bayes_ssm.core.future import Future
 from bayes_ssm.intake import read_count
-from bayes_ssm.runtime.results import log, stamped
-
-_KINDS = {
-    "leave-one-out": "log p(y[t] | all other y, parameters)",
-    "one-step": "log p(y[t] | earlier y, parameters)",
-}
 
 
 def filter_states(
@@ -97,6 +92,7 @@ def forecast(
     idata: Posterior,
     steps: int | None = None,
     *,
+    draws: int | None = None,
     random_seed: RandomSeed = None,
     var_name: str | None = None,
     progressbar: bool = True,
@@ -108,54 +104,20 @@ def forecast(
     ----------
     steps : int, optional
         The horizon; by default the length of the future data. The times continue the record's.
+    draws : int, optional
+        The number of paths, as one chain. The posterior's draws are thinned or repeated evenly. A
+        point estimate needs this for its paths to give an interval.
     **future
         Future values of whatever the model takes over time: regressors ``X=``, inputs ``u=``,
         ``trials=``, ``exposure=``, or any ``pm.Data`` by its name. Columns match by name, and
         dated rows by date.
     """
+    if draws is not None and "draws" in getattr(model, "named_vars", ()):  # the model's own data
+        future, draws = future | {"draws": draws}, None
+    if draws is not None:
+        idata = with_draws(idata, read_count(draws, "draws"))
     fit = Fit.of(model, idata, var_name, progressbar)
     if steps is not None:
         numbers = 3 * read_count(steps, "steps") * len(fit.labels.output)
         fit.require_room(numbers, "forecast fewer steps, or ")
     return fit.forecast(Future(fit.labels.time, steps, future), random_seed)
-
-
-def compute_log_likelihood(
-    model: pm.Model,
-    idata: xr.DataTree,
-    kind: str = "leave-one-out",
-    *,
-    var_name: str | None = None,
-    progressbar: bool = True,
-) -> xr.DataTree:
-    """Return a copy of ``idata`` with a log-density for each time in its ``log_likelihood`` group.
-
-    Parameters
-    ----------
-    kind : {"leave-one-out", "one-step"}
-        log p(y[t] | all other y), which is what ``az.loo`` and ``az.compare`` need; or
-        log p(y[t] | earlier y), for a leave-future-out score. The group's ``attrs`` say which.
-
-    Notes
-    -----
-    Gaps are left out, and so are times whose prediction is diffuse.
-    """
-    if kind not in _KINDS:
-        raise ValueError(f"kind must be one of {list(_KINDS)}, not {kind!r}")
-    fit = Fit.of(model, idata, var_name, progressbar)
-    terms = fit.pointwise(kind == "leave-one-out")
-    dim = "time"
-    if "series" in terms.dims:
-        dim = "observation"
-        terms = terms.stack({dim: ("series", "time")}).reset_index(dim)
-    kept = terms.notnull().all(("chain", "draw"))
-    observed = (fit.y == fit.y).any(axis=1).sum()
-    if kind == "leave-one-out" and kept.sum() < observed:
-        message = "%d time(s) have no leave-one-out term: they alone determine a diffuse state."
-        log.warning(message, observed - int(kept.sum()))
-    terms = terms.isel({dim: kept.values}).assign_attrs(kind=kind, definition=_KINDS[kind])
-    result = idata.copy() if isinstance(idata, xr.DataTree) else xr.DataTree()
-    if "posterior" not in result.children:
-        result = xr.DataTree.from_dict({"posterior": fit.posterior})
-    result["log_likelihood"] = terms.to_dataset(promote_attrs=True)
-    return stamped(result)

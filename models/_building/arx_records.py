@@ -7,7 +7,7 @@ from pytensor.graph import Variable
 
 from bayes_ssm.aliases import Records
 from bayes_ssm.core.labels import Labels
-from bayes_ssm.intake import read_count, read_regressors
+from bayes_ssm.intake import read_order, read_regressors
 from bayes_ssm.intake.batches import is_batch, read_batch, read_batch_inputs
 from bayes_ssm.intake.closed_loop import warn_of_feedback
 from bayes_ssm.intake.matrices import Tensor
@@ -50,7 +50,7 @@ class LaggedRegression:
         offset: bool = True,
         dt: float = 1.0,
     ) -> None:
-        self.na = read_count(na, "na", 0)
+        self.na = read_order(na, "na", 0)
         values, design, labels = _read_records(y, u, self.na, nb, delay, offset, dt)
         self._values, self._design, self._labels = values, design, labels
         self.nb, self.delay, self.offset = design.nb, design.delay, design.offset
@@ -105,7 +105,7 @@ def _read_records(
     y: Records, u: Records | None, na: int, nb: int, delay: int, offset: bool, dt: float
 ) -> tuple[np.ndarray, LagDesign, Labels]:
     """Return the outputs, the regression, and its labels with the coefficients as the states."""
-    nb, delay = read_count(nb, "nb", 0), read_count(delay, "delay", 0)
+    nb, delay = read_order(nb, "nb", 0), read_order(delay, "delay", 0)
     if not (isinstance(dt, int | float | np.number) and 0 < dt < np.inf):
         raise ValueError(f"dt must be a positive number, not {dt!r}")
     if (u is None) != (nb == 0):

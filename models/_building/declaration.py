@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
@@ -12,10 +13,12 @@ from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
 
 from bayes_ssm.aliases import Matrix, Record
+from bayes_ssm.core.priors import FromRecord
 from bayes_ssm.core.started import StartedRV, transform_for
 from bayes_ssm.intake import Series, Steps, read_series
 from bayes_ssm.intake.matrices import read_matrix, shape_of
 from bayes_ssm.kernels.arrays import Array
+from bayes_ssm.runtime.turns import turn
 from bayes_ssm.system.statespace import StateSpace
 
 # By parameter name: a `pm.Something.dist(...)`, or numbers that fix the parameter.
@@ -99,6 +102,16 @@ class Declaration:
         """Declare a standard deviation, half-normal with this scale by default."""
         return self.parameter(name, pm.HalfNormal.dist(scale), dims)
 
+    @staticmethod
+    def from_record(values: ArrayLike) -> Variable:
+        """Return numbers, such as a mean or a scale, that were measured on the record.
+
+        A deterministic that is made with them is carried to a model of other data by its own
+        draws, since the free variables behind it mean something else there.
+        """
+        constant = pt.constant(np.array(values, float))
+        return FromRecord(constant.type, constant.data)
+
     def fixed(self, name: str) -> Array | None:
         """Return the numbers at which the user has fixed a declared parameter, or None."""
         if name not in self.given or isinstance(self.given[name], Variable):
@@ -127,7 +140,7 @@ def declare(priors: Priors, **coords: Collection[Hashable]) -> Iterator[Declarat
     """
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict by parameter name, not {type(priors).__name__}")
-    with pm.Model(coords=coords, model=None) as model:
+    with turn(), pm.Model(coords=coords, model=None) as model:
         declaration = Declaration(model, priors or {})
         yield declaration
     unknown = [name for name in declaration.given if name not in declaration.names]

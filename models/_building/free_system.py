@@ -9,7 +9,7 @@ from bayes_ssm.aliases import Records
 from bayes_ssm.identification import innovation_form
 from bayes_ssm.identification.mniw import MNIW, declare_pair
 from bayes_ssm.identification.setup import Setup, scale_record, set_up
-from bayes_ssm.intake import Series, read_count
+from bayes_ssm.intake import Series, read_order
 from bayes_ssm.intake.closed_loop import warn_of_feedback
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.system.statespace import StateSpace
@@ -47,7 +47,7 @@ class FreeSystem:
         delay: Delay = 0,
         feedthrough: bool = True,
     ) -> None:
-        order = read_count(order, "order")
+        order = read_order(order, "order")
         if form not in ("full", "innovation"):
             raise ValueError(f"form must be 'full' or 'innovation', not {form!r}")
         if form != "full" and prior is not None:

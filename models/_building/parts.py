@@ -12,7 +12,7 @@ from pytensor.graph import Variable
 from bayes_ssm import components
 from bayes_ssm.aliases import Record
 from bayes_ssm.components import Component
-from bayes_ssm.intake import Series, read_count, read_regressors
+from bayes_ssm.intake import Series, read_order, read_regressors
 from bayes_ssm.intake.batches import Batch
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.memory import require_states
@@ -95,7 +95,7 @@ class StructuralParts:
         if regressors is not None:
             _check_regressors(regressors, series, order)
         seasons = _read_seasons(seasonal, seasonal_form, harmonics)
-        ar, ma = read_count(ar, "ar", 0), read_count(ma, "ma", 0)
+        ar, ma = read_order(ar, "ar", 0), read_order(ma, "ma", 0)
         if not (order or seasons or cycle is not None or ar or ma or columns or has_other_part):
             raise ValueError("the model has no part: give a trend, seasonal, cycle, ar, ma or X")
         return cls(order, seasons, cycle, ar, ma, regressors, drifting)
@@ -199,7 +199,7 @@ def _read_trend(trend: str | int | None) -> int:
     if trend is None:
         return 0
     if not isinstance(trend, str):
-        return read_count(trend, "trend", 0)
+        return read_order(trend, "trend", 0)
     if trend not in _ORDERS:
         raise ValueError(f"trend must be 'level', 'linear', a number or None, not {trend!r}")
     return _ORDERS[trend]
@@ -223,7 +223,7 @@ def _read_seasons(
     seasons, taken = [], np.empty(0)
     for period, count in sorted(zip(periods.tolist(), counts, strict=True), key=lambda x: x[0]):
         name = "seasonal" if len(periods) == 1 else f"seasonal_{period:g}"
-        waves = int(period // 2) if count is None else read_count(count, "harmonics")
+        waves = int(period // 2) if count is None else read_order(count, "harmonics")
         require_states(period - 1 if count is None else 2 * waves)
         numbers = np.arange(1, waves + 1)
         # A wave that a shorter season has already could not be told from it.

@@ -13,7 +13,7 @@ from pytensor.graph import Variable
 from bayes_ssm import components
 from bayes_ssm.aliases import Matrix, Record
 from bayes_ssm.core.labels import data_over_time
-from bayes_ssm.intake import Series, as_pandas, read_count, read_series, refuse
+from bayes_ssm.intake import Series, as_pandas, read_count, read_order, read_series, refuse
 from bayes_ssm.intake.matrices import is_symbolic
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.likelihoods.exponential.distribution import read_known
@@ -137,7 +137,7 @@ def _read_lags(lags: int | Sequence[int] | None, length: int) -> tuple[int, ...]
     if isinstance(lags, Iterable) and np.ndim(lags):
         chosen = sorted({read_count(lag, "lags") for lag in lags})
     else:
-        chosen = list(range(1, read_count(0 if lags is None else lags, "lags", 0) + 1))
+        chosen = list(range(1, read_order(0 if lags is None else lags, "lags", 0) + 1))
     if chosen and chosen[-1] >= length:
         raise ValueError(f"lags reaches back {chosen[-1]} steps, but y has only {length}")
     return tuple(chosen)

@@ -1,6 +1,7 @@
 import control
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from scipy.linalg import block_diag
@@ -25,7 +26,7 @@ def given_draws():
             values = np.stack([getattr(system, name) for system in systems])
             shape = (chains, len(systems) // chains, *values.shape[1:])
             data[name] = (("chain", "draw", *dims), values.reshape(shape))
-        return None, xr.Dataset(data, coords=coords, attrs={"dt": systems[0].dt})
+        return pm.Model(), xr.Dataset(data, coords=coords, attrs={"dt": systems[0].dt})
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(plant, "plant_draws", lambda model, idata: idata)

@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 import bayes_ssm as bs
 from bayes_ssm import models
 from bayes_ssm.core import graph
+from bayes_ssm.intake.matrices import shape_of
 
 _rng = np.random.default_rng(0)
 DATES = pd.date_range("2015-01", periods=40, freq="MS", name="month")
@@ -153,7 +154,7 @@ def draws_of(model):
     """A posterior with the model's names and labels, and any positive values."""
     variables = {}
     for x in (*model.free_RVs, *model.deterministics):
-        shape = graph.shape_of(x)
+        shape = shape_of(x)
         dims = model.named_vars_to_dims.get(x.name) or [f"{x.name}_{i}" for i in range(x.ndim)]
         variables[x.name] = (("chain", "draw", *dims), _rng.uniform(0.1, 0.4, (1, 1, *shape)))
     coords = {dim: list(labels) for dim, labels in model.coords.items()}

@@ -108,7 +108,7 @@ def batch_log_density(
         _add(out.cov, part.cov, s, 0)
         _add(out.u, part.u, s, start)
         _add(out.y, part.y, s, start)
-    return (value, *out)
+    return (value, *out[:])  # numba joins only plain tuples
 
 
 @kernel

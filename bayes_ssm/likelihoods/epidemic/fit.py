@@ -15,6 +15,13 @@ from .distribution import QUANTITIES, UNSOLVED, EpidemicRV, elapsed
 _CELLS = "time", "output"
 
 
+def _counts(mean: Array, k: Array, rng: np.random.Generator) -> Array:
+    """Draw counts of the variance mean (1 + k mean)."""
+    safe = np.where(k > 0, k, 1)
+    spread = np.where(k > 0, rng.gamma(1 / safe, safe, mean.shape), 1)
+    return rng.poisson(mean * spread).astype(float)
+
+
 class EpidemicFit(Fit, op=EpidemicRV):
     """Solves the equations for each draw."""
 
@@ -70,15 +77,18 @@ class EpidemicFit(Fit, op=EpidemicRV):
         terms = np.where(seen.any(axis=1), np.where(seen, cells, 0).sum(axis=-1), np.nan)
         return self.label_terms(terms)
 
+    def predictive(self, leave_one_out: bool, rng: np.random.Generator) -> xr.DataArray:
+        _, mean, k = self.solution(self.schedule.times)
+        return self.label_cells(np.where(np.isnan(self.y), np.nan, _counts(mean, k, rng)))
+
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         time, past = self._ahead(future), self.schedule.times
         ahead = elapsed(time, self.schedule.start, "times")
         if ahead[0] <= past[-1]:
             raise ValueError(f"times must come after the record's last, {self.labels.time[-1]}")
         _, mean, k = self.solution(np.concatenate([past, ahead]), len(past))
-        rng, safe = np.random.default_rng(random_seed), np.where(k > 0, k, 1)
-        y = rng.poisson(mean * np.where(k > 0, rng.gamma(1 / safe, safe, mean.shape), 1))
-        arrays = y.astype(float), mean, np.sqrt(mean * (1 + k * mean))
+        y = _counts(mean, k, np.random.default_rng(random_seed))
+        arrays = y, mean, np.sqrt(mean * (1 + k * mean))
         return self.label_forecast(arrays, time.rename("time"))
 
     def _ahead(self, future: Future) -> pd.Index:

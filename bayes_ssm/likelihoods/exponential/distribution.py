@@ -12,11 +12,12 @@ from pymc.distributions.distribution import Distribution, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param, rvs_in_graph
 from pytensor.graph import Variable
+from pytensor.graph.basic import Constant
 
 from bayes_ssm.aliases import Dims, Matrix, Record
 from bayes_ssm.core.estimation import Estimation
 from bayes_ssm.core.labels import Labels, data_over_time
-from bayes_ssm.core.record import RecordRV, as_matrix, register_record
+from bayes_ssm.core.record import RecordRV, as_matrix, if_as_long, register_record
 from bayes_ssm.core.wording import Sections
 from bayes_ssm.intake import Series, read_regressors, read_series, refuse
 from bayes_ssm.intake.matrices import is_symbolic, read_matrix, shape_of
@@ -71,6 +72,8 @@ class ExponentialFamilyRV(RecordRV):
         shape = y.shape[0] + 1, len(labels.state) + p
         rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
         rng, seed = pt.random.integers(0, 2**62, rng=rng, return_next_rng=True)
+        timed = [*system.timed, parts.u, parts.known]
+        y, normals = (if_as_long(x, timed, y.shape[0]) for x in (y, normals))
         anchor = np.empty((0, p))
         if anchored:
             _, anchor, R, _ = PosteriorMode(family)(*parts.arguments(y))
@@ -83,6 +86,17 @@ class ExponentialFamilyRV(RecordRV):
         draw = pt.specify_shape(draw[:, 0] if record.ndim == 1 else draw, record.type.shape)
         op = cls(inner, [rng, draw], labels=labels, family=family, feedback=feedback)
         return op(*inputs)
+
+    def require_own_past(self, record: Variable, value: Variable) -> None:
+        """Refuse other data for a record whose past values were made into regressors."""
+        if self.feedback is None or not all(isinstance(x, Constant) for x in (record, value)):
+            return
+        is_observed = not np.isnan(record.data).all()
+        if is_observed and not np.array_equal(record.data, value.data, equal_nan=True):
+            raise ValueError(
+                "with lags, the regressors were made from the first record: build the model again "
+                "for other data"
+            )
 
     def structure(self, record: Variable) -> dict[str, object]:
         family = f"{self.family.name} ({self.family.link} link)"
@@ -115,6 +129,7 @@ class ExponentialFamilyRV(RecordRV):
 def _logp(
     op: ExponentialFamilyRV, values: Sequence[Variable], *inputs: Variable, **_: object
 ) -> Variable:
+    op.require_own_past(inputs[-1], values[0])
     y = as_matrix(pt.as_tensor(values[0]).astype("float64"))
     y = pt.specify_shape(y, (None, len(op.labels.output)))
     return LaplaceLogDensity(op.family)(*op.unpack(inputs).arguments(y))[0][0]
@@ -231,7 +246,7 @@ def _read_parameters(
             raise ValueError(f"{family.parameter} must {need}, but is {value}")
     if parameters.ndim != 2 or shape_of(parameters)[0] not in (1, columns):
         raise ValueError(f"{family.parameter} must be given once, or for each of {columns} series")
-    return parameters
+    return pt.specify_shape(parameters, shape_of(parameters)) if is_symbolic(value) else parameters
 
 
 def read_known(
@@ -258,7 +273,9 @@ def read_known(
     refuse(series, series.values < 0, name, "a negative value")
     refuse(series, (series.values % 1 > 0) & (name == "trials"), name, "a fractional value")
     if is_symbolic(given):
-        known = given if constant else as_matrix(given)
+        known = (
+            given if constant else pt.specify_shape(as_matrix(given), (None, len(series.columns)))
+        )
     elif constant or model is None:
         known = series.values[:1] if constant else series.values
     elif len(series.columns) == 1:

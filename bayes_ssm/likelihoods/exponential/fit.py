@@ -32,13 +32,18 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
         self.family, self.feedback = op.family, op.feedback
         self.parts = op.unpack(self.variable.owner.inputs)
         self.outputs = self.parts.flat()
-        self.known = np.broadcast_to(value_of(self.parts.known), self.y.shape)
+        op.require_own_past(self.variable.owner.inputs[-1], self.model.rvs_to_values[self.variable])
+        if len(known := value_of(self.parts.known)) not in (1, len(self.y)):
+            raise ValueError("the trials or the exposure do not have the length of the series")
+        self.known = np.broadcast_to(known, self.y.shape)
         p = self.family.signals(self.y.shape[1])
         self.seen = (~np.isnan(self.y) & (self.known > 0))[:, :p]
 
     def problem(self, values: list[Array]) -> SignalProblem:
         """Return the record with one draw's values of ``outputs``."""
-        return SignalProblem(self.family, SignalSystem.of(values), self.y)
+        parts = SignalSystem.of(values)
+        kalman.require_shapes(parts.system, parts.u, self.y[:, : self.seen.shape[1]])
+        return SignalProblem(self.family, parts, self.y)
 
     def response(self, probabilities: Array) -> ResponseBand:
         return mean_response(self, probabilities)
@@ -104,13 +109,23 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
         [residuals] = self.collect("Filtering", self.outputs, work)
         return self.array("residuals", ("time", "output"), residuals)
 
+    def _held_out(self, problem: SignalProblem, leave_one_out: bool) -> signals.Signals:
+        """Return the signals at each time, given the other times or the earlier ones."""
+        if leave_one_out:
+            return signals.cavity(problem, problem.iterated())
+        return signals.signal_moments(problem.filtering(), PREDICTED)
+
+    def predictive(self, leave_one_out: bool, rng: np.random.Generator) -> xr.DataArray:
+        def work(values: list[Array], rng: np.random.Generator) -> tuple[Array]:
+            problem = self.problem(values)
+            return (signals.draw(problem, self._held_out(problem, leave_one_out), self.seen, rng),)
+
+        return self.label_cells(*self.collect("Predicting each time", self.outputs, work, rng=rng))
+
     def pointwise(self, leave_one_out: bool) -> xr.DataArray:
         def work(values: list[Array]) -> tuple[Array]:
             problem = self.problem(values)
-            if leave_one_out:
-                signal = signals.cavity(problem, problem.iterated())
-            else:
-                signal = signals.signal_moments(problem.filtering(), PREDICTED)
+            signal = self._held_out(problem, leave_one_out)
             return (signals.log_predictive(problem, signal, self.seen),)
 
         [terms] = self.collect("Scoring each time", self.outputs, work)

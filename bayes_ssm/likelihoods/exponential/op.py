@@ -30,6 +30,7 @@ class LaplaceLogDensity(LogDensityOp):
     __props__ = ("family", "wanted")
     kernel = laplace_log_density
     differentiable = len(Gradient._fields)
+    skips_unwanted = True
 
     def __init__(self, family: Family, wanted: int = 0) -> None:
         super().__init__(wanted)

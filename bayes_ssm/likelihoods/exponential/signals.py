@@ -10,7 +10,7 @@ from scipy import special
 from bayes_ssm.kernels.arrays import Array, Mask
 from bayes_ssm.kernels.exponential.working import Terms
 from bayes_ssm.kernels.gaussian.moments import SMOOTHED
-from bayes_ssm.system import kalman
+from bayes_ssm.system import predictive
 
 from .families.base import Family
 from .working_model import NoModeError, SignalProblem, Working
@@ -48,16 +48,8 @@ class Signals(NamedTuple):
 
 def signal_moments(working: Working, given: int, last: int | None = None) -> Signals:
     """Return the signals' distribution under a working model, at all or the ``last`` times."""
-    system, p = working.system, working.y.shape[1]
-    i, j = np.triu_indices(p, 1)  # the variance of a sum gives a covariance
-    readout = np.ascontiguousarray(np.hstack([system.C, system.C[:, i] + system.C[:, j]]))
-    out = kalman.moments(system, working.u, working.y, given, readout=readout, last=last)
-    finite = np.isfinite(out.readout_variance)
-    variance = np.where(finite, out.readout_variance, 0.0)
-    cov = variance[:, :p, None] * np.eye(p)
-    cov[:, i, j] = cov[:, j, i] = (variance[:, p:] - variance[:, i] - variance[:, j]) / 2
-    mean = out.readout_mean[:, :p] + kalman.output_drift(system, working.u)[-len(cov) :]
-    return Signals(mean, cov, finite[:, :p]).only(finite[:, :p])
+    mean, cov, proper = predictive.signal_moments(working.system, working.u, working.y, given, last)
+    return Signals(mean, cov, proper).only(proper)
 
 
 def cavity(problem: SignalProblem, working: Working) -> Signals:
@@ -129,6 +121,17 @@ def predict(family: Family, signals: Signals, known: Array, own: Array) -> tuple
         mean, sd = mean_and_sd(means, weights, variances)
     proper = proper_cells(family, signals)
     return np.where(proper, mean, np.nan), np.where(proper & ~np.isnan(sd), sd, np.inf)
+
+
+def draw(problem: SignalProblem, signals: Signals, seen: Mask, rng: np.random.Generator) -> Array:
+    """Return a draw of each y[t], with NaN in a gap or where a signal is not proper."""
+    signals, y = signals.only(seen), problem.y
+    eta = signals.mean + np.einsum("tij,tj->ti", signals.root, rng.standard_normal(seen.shape))
+    known = np.broadcast_to(problem.parts.known, y.shape)
+    with np.errstate(over="ignore"):
+        drawn = problem.family.draw(rng, eta, known, problem.parts.parameters.T)
+    is_scored = seen.any(axis=1) & (signals.proper == seen).all(axis=1)
+    return np.where(is_scored[:, None] & ~np.isnan(y), drawn, np.nan)
 
 
 def log_densities(problem: SignalProblem, eta: Array) -> Array:

@@ -17,7 +17,7 @@ from bayes_ssm.core.estimation import Estimation
 from bayes_ssm.core.graph import remembered, value_of
 from bayes_ssm.core.labels import Labels, system_labels
 from bayes_ssm.core.plants import Logged
-from bayes_ssm.core.record import batch_values, register_record
+from bayes_ssm.core.record import batch_values, if_as_long, register_record
 from bayes_ssm.intake.batches import Batch, openings, read_batch, read_batch_inputs
 from bayes_ssm.intake.matrices import shape_of
 from bayes_ssm.kernels.arrays import Indices, Mask
@@ -46,6 +46,7 @@ class BatchRV(GaussianRV):
         (system, u), (spans, records) = cls.unpack(inner), inner[-2:]
         shape = len(labels.series), len(labels.time) + 1, len(labels.state) + len(labels.output)
         next_rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
+        normals = if_as_long(normals, [*system.timed, u], len(labels.time), axis=1)
         y = BatchSimulate()(*system.around(u, _with_columns(records)), spans, normals)
         y = pt.specify_shape(y[..., 0] if records.ndim == 2 else y, records.type.shape)
         return cls(inner, [next_rng, y], labels=labels)(*inputs)
@@ -87,6 +88,7 @@ def _with_columns(records: Variable) -> Variable:
 def _logp(op: BatchRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
     (system, u), (spans, records) = op.unpack(inputs), inputs[-2:]
     y = pt.specify_shape(pt.as_tensor(values[0]).astype("float64"), records.type.shape)
+    y = if_as_long(y, [*system.timed, u], len(op.labels.time), axis=1)
     return BatchLogDensity()(*system.around(u, _with_columns(y)), spans)[0][0]
 
 

@@ -105,6 +105,7 @@ class BatchFit(GaussianFit, op=BatchRV):
             isinstance(given, Mapping) and set(given) == set(self.labels.input)
         ):
             name, items = self.labels.series[s], by_name(given, "u")
+            items |= {str(key): item for key, item in items.items()}
             if (key := name if isinstance(given, Mapping) else s) not in items:
                 raise ValueError(f"u lacks the series {name!r}")
             given = items[key]

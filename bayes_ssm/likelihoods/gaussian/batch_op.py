@@ -15,6 +15,7 @@ class BatchLogDensity(LogDensityOp):
 
     kernel = batch_log_density
     differentiable = len(Gradient._fields)
+    skips_unwanted = True
 
 
 class BatchSimulate(KernelOp):

@@ -17,7 +17,7 @@ from bayes_ssm.core.estimation import Estimation
 from bayes_ssm.core.graph import observed_values
 from bayes_ssm.core.labels import Labels, system_labels
 from bayes_ssm.core.plants import Logged
-from bayes_ssm.core.record import as_matrix, as_record, register_record
+from bayes_ssm.core.record import as_matrix, as_record, if_as_long, register_record
 from bayes_ssm.core.wording import Sections
 from bayes_ssm.intake import Series, read_regressors, read_series
 from bayes_ssm.intake.batches import is_batch
@@ -63,6 +63,7 @@ class LinearGaussianRV(GaussianRV):
         shape = anchor.shape[0] + 1, len(labels.state) + len(labels.output)
         next_rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
         normals = NEEDS_START(normals, ~(system.diffuse.any() & pt.isnan(anchor).all()))
+        normals = if_as_long(normals, [*system.timed, u], anchor.shape[0])
         y = simulate_outputs(system, u, anchor, normals)
         y = pt.specify_shape(y[:, 0] if record.ndim == 1 else y, record.type.shape)
         return cls(inner, [next_rng, y], labels=labels, is_armax=is_armax)(*inputs)
@@ -157,8 +158,9 @@ class LinearGaussian(Distribution):
                 raise ValueError("a batch needs its records in observed, as data, and no steps")
             return observe_batch(name, system, inputs, observed, dt, dims, equations, **kwargs)
         u, record, labels = read_record(system, inputs, observed, steps, dt)
-        rv = cls.rv_op(system._system, u, record, labels=labels)
-        return register_record(rv, name, observed is not None, dims, equations, **kwargs)
+        rv = cls.rv_op(system._system, u, _rows_to_draw(system, labels, record), labels=labels)
+        is_observed = observed is not None
+        return register_record(rv, name, is_observed, dims, equations, data=record, **kwargs)
 
     @classmethod
     def dist(
@@ -172,6 +174,21 @@ class LinearGaussian(Distribution):
         """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``."""
         u, record, labels = read_record(system, inputs, None, steps, dt)
         return cls.rv_op(system._system, u, record, labels=labels)
+
+
+def _rows_to_draw(system: StateSpace, labels: Labels, record: Variable) -> Variable:
+    """Return the node's last input. In a plain regression it has a gap for each row of regressors.
+
+    The rows are then independent, so ``pm.set_data`` may give the model any number of new ones.
+    """
+    arrays = system._system
+    has_memory = is_symbolic(arrays.A) or arrays.A.any() or arrays.diffuse.any()
+    is_regression = is_symbolic(arrays.d) and arrays.d.type.shape[0] is None
+    if has_memory or not is_regression or not arrays.stationary.all() or labels.input:
+        return record
+    if shape_of(arrays.d)[0] != len(labels.time):
+        return record
+    return pt.full((arrays.d.shape[0], len(labels.output))[: record.ndim], np.nan, "float64")
 
 
 def _read_variable(variable: Variable, argument: str) -> Series:

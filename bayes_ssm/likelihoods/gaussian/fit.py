@@ -17,7 +17,7 @@ from bayes_ssm.core.priors import basis_dependent
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.gaussian.moments import FILTERED, SMOOTHED
 from bayes_ssm.kernels.gaussian.system import System
-from bayes_ssm.system import kalman
+from bayes_ssm.system import kalman, predictive
 
 from .dead_time import dead_times, delayed, logged_inputs
 from .distribution import LinearGaussianRV
@@ -121,13 +121,17 @@ class GaussianFit(Fit, op=LinearGaussianRV):
     def pointwise(self, leave_one_out: bool) -> xr.DataArray:
         def work(system: System, u: Array, y: Array) -> tuple[Array]:
             if leave_one_out:
-                return (kalman.leave_one_out(system, u, y),)
+                return (predictive.leave_one_out(system, u, y),)
             terms, residuals = kalman.one_step(system, u, y)
             proper = (np.isnan(residuals) == np.isnan(y)).all(axis=1)
             return (np.where(proper & ~np.isnan(y).all(axis=1), terms.sum(axis=1), np.nan),)
 
         [terms] = self.each("Scoring each time", work)
         return self.label_terms(terms, int(self.system.diffuse.data.sum()))
+
+    def predictive(self, leave_one_out: bool, rng: np.random.Generator) -> xr.DataArray:
+        draw = predictive.draw_given_the_rest if leave_one_out else predictive.draw_given_the_past
+        return self.label_cells(*self.each("Predicting each time", lambda *x: [draw(*x)], rng))
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         u = None

@@ -20,6 +20,7 @@ class KalmanLogDensity(LogDensityOp):
 
     kernel = kalman_log_density
     differentiable = len(Gradient._fields)
+    skips_unwanted = True
 
 
 class ScalarLogDensity(KalmanLogDensity):

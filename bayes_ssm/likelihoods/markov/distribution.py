@@ -48,6 +48,10 @@ class HiddenMarkovRV(RecordRV):
         """Return the kernels' transition, initial and theta from a node's inputs."""
         return [*inputs[1:3], self.emission.theta(inputs[3:-1], len(self.labels.state))]
 
+    def checked(self, inputs: Sequence[Variable]) -> list[Variable]:
+        """Do as `unpack`, with the shapes checked: ``pm.set_data`` can change them."""
+        return _of_size(len(self.labels.state), *self.unpack(inputs))
+
     @classmethod
     def rv_op(
         cls, emission: Emission, values: Sequence[Variable], record: Variable, *, labels: Labels
@@ -55,9 +59,10 @@ class HiddenMarkovRV(RecordRV):
         inputs = [normalize_rng_param(None), *values, record]
         inner = [variable.type() for variable in inputs]
         rng, uniforms = pt.random.uniform(size=inner[-1].shape, rng=inner[0], return_next_rng=True)
-        path = SimulateChain()(inner[1], inner[2], uniforms)
+        n = len(labels.state)
+        transition, initial, theta = _of_size(n, *inner[1:3], emission.theta(inner[3:-1], n))
+        path = SimulateChain()(transition, initial, uniforms)
         path = CheckAndRaise(ValueError, INVALID_CHAIN)(path, (path >= 0).all())
-        theta = emission.theta(inner[3:-1], len(labels.state))
         rng, y = emission.symbolic_draw(theta[:, path], rng)
         y = pt.specify_shape(y.astype("float64"), record.type.shape)
         return cls(inner, [rng, y], labels=labels, emission=emission)(*inputs)
@@ -85,11 +90,12 @@ def _logp(
     y = pt.as_tensor(values[0]).astype("float64")
     if y.ndim != 1:
         raise ValueError(f"the value must have 1 dimension, not {y.ndim}")
-    # Compiled code checks no bounds, and pm.set_data can change a shape.
-    n, (transition, initial, theta) = len(op.labels.state), op.unpack(inputs)
+    return MarkovLogDensity(op.emission.kind)(*op.checked(inputs), y)[0][0]
+
+
+def _of_size(n: int, transition: Variable, initial: Variable, theta: Variable) -> list[Variable]:
     initial = initial if initial.type.shape == (0,) else pt.specify_shape(initial, n)
-    transition, theta = pt.specify_shape(transition, (n, n)), pt.specify_shape(theta, (None, n))
-    return MarkovLogDensity(op.emission.kind)(transition, initial, theta, y)[0][0]
+    return [pt.specify_shape(transition, (n, n)), initial, pt.specify_shape(theta, (None, n))]
 
 
 class HiddenMarkov(Distribution):

@@ -33,7 +33,7 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
     def read(self) -> None:
         node = self.variable.owner
         self.emission = node.op.emission
-        self.outputs = remembered(self.model, node, lambda: node.op.unpack(node.inputs))
+        self.outputs = remembered(self.model, node, lambda: node.op.checked(node.inputs))
         self.series = self.y[:, 0].copy()
         self.seen = ~np.isnan(self.series)
 
@@ -111,11 +111,32 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
             variables[f"component_{part}"] = ("time", "component"), values[..., None].copy()
         return self.dataset(variables, component=["regime"])
 
+    def _predicted(self, values: list[Array]) -> Array:
+        """Return P(s[t] | earlier y) as (time, state)."""
+        filtered = self.run(scaled.filter_chain, values)[1]
+        return np.vstack([first_probabilities(*values[:2])[0], filtered[:-1] @ values[0]])
+
+    def _later(self, values: list[Array]) -> Array:
+        """Return p(later y | s[t]), up to a factor for each time, by filtering backwards."""
+        transition, _, theta = values
+        density = log_emissions(theta, self.series[::-1].copy(), self.emission.kind)
+        even = np.full(len(transition), 1 / len(transition))
+        _, _, backwards = scaled.filter_chain(transition.T.copy(), even, density)
+        return np.vstack([backwards[-2::-1] @ transition.T, even])
+
+    def predictive(self, leave_one_out: bool, rng: np.random.Generator) -> xr.DataArray:
+        def work(values: list[Array], rng: np.random.Generator) -> tuple[Array]:
+            weights = self._predicted(values) * (self._later(values) if leave_one_out else 1.0)
+            below = weights.cumsum(axis=1)
+            path = (below <= rng.random((len(below), 1)) * below[:, -1:]).sum(axis=1)
+            drawn = self.emission.draw(values[2][:, path], rng)
+            return (np.where(self.seen, drawn, np.nan)[:, None],)
+
+        return self.label_cells(*self.collect("Predicting each time", self.outputs, work, rng=rng))
+
     def residuals(self) -> xr.DataArray:
         def work(values: list[Array]) -> tuple[Array]:
-            filtered = self.run(scaled.filter_chain, values)[1]
-            predicted = np.vstack([first_probabilities(*values[:2])[0], filtered[:-1] @ values[0]])
-            mean, sd = self._mixed(predicted, values[2])
+            mean, sd = self._mixed(self._predicted(values), values[2])
             return ((self.series - mean) / np.where(sd > 0, sd, np.nan),)
 
         return self.array("residuals", ("time",), *self.collect("Filtering", self.outputs, work))

@@ -72,6 +72,22 @@ class NonlinearFit(Fit, op=NonlinearRV):
         [terms] = self._each("Scoring each time", work, 0)
         return self.label_terms(terms)
 
+    def predictive(self, leave_one_out: bool, rng: np.random.Generator) -> xr.DataArray:
+        if leave_one_out:
+            raise self._lacks('leave-one-out draws: use kind="one-step"')
+
+        def work(parameters: Values, rng: np.random.Generator) -> tuple[Array]:
+            if isinstance(self.estimator, ModelEstimator):
+                drawn = self.estimator.predictions(parameters, self.y, self.particles, rng)
+            else:  # any other filter can only forecast, from each time in turn
+                drawn = np.full(self.y.shape, np.nan)
+                for t in range(1, len(drawn)):
+                    ahead = self.estimator.forecast(parameters, self.y[:t], 1, self.particles, rng)
+                    drawn[t] = ahead[0][0]
+            return (np.where(np.isnan(self.y), np.nan, drawn),)
+
+        return self.label_cells(*self._each("Predicting each time", work, rng))
+
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         # An array as long as the record is a covariate, which must go on into the future.
         longer = {}

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from bayes_ssm.kernels import compiling
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.compiling import is_jitted, overload, to_fixed_tuple
+from bayes_ssm.runtime.digest import digest
 
 from .model import Model
 
@@ -29,9 +30,14 @@ def jit(function: Function | None, boundscheck: bool = False) -> Any:
     return compiling.jit(function, boundscheck)
 
 
-@lru_cache(maxsize=512)
 def jit_checked(function: Function | None) -> Any:
-    """Compile a user's function once. It checks indices, since a covariate may be too short."""
+    """Compile a user's function. It checks indices, since a covariate may be too short."""
+    return _compiled(function, digest(function))
+
+
+@lru_cache(maxsize=512)
+def _compiled(function: Function | None, key: str) -> Any:
+    """numba freezes the globals that a function reads, so ``key`` holds their values."""
     return jit(function, boundscheck=True)
 
 
@@ -106,18 +112,26 @@ class Loops(NamedTuple):
     initial_density: Function  # (out, particles, p)
     transition_density: Function  # (out, targets, particles, t, p), for out (target, particle)
     emit: Function  # (out, rng, particles, t, p)
+    one_density: Function  # the model's own transition_density
+
+
+def functions_of(model: Model) -> tuple[Function, ...]:
+    """Return the model's functions for `loops`, with the present values of their globals."""
+    return tuple(jit_checked(getattr(model, name)) for name in Loops._fields[3:-1])
 
 
 @lru_cache(maxsize=64)
 def loops(
-    model: Model, learned: tuple[str, ...], fixed: tuple[str, ...], vector_x: bool, vector_y: bool
+    functions: tuple[Function, ...],
+    learned: tuple[str, ...],
+    fixed: tuple[str, ...],
+    vector_x: bool,
+    vector_y: bool,
 ) -> Loops:
     """Return the loops for parameters of these names. Each is compiled when first called."""
     kind, count = parameter_type((*learned, *fixed, "end_")), len(learned)
     x_of, y_of = (_row if vector else _number for vector in (vector_x, vector_y))
-    start, move, observe, predict, condition, start_density, move_density, draw = (
-        jit_checked(getattr(model, name)) for name in Loops._fields[3:]
-    )
+    start, move, observe, predict, condition, start_density, move_density, draw = functions
 
     def shared(p: Parameters, i: int) -> Values:
         return kind(*p[1])
@@ -179,4 +193,5 @@ def loops(
         initial_density=jit(initial_density),
         transition_density=jit(transition_density),
         emit=jit(drawing(draw)),
+        one_density=move_density,
     )

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ssm.kernels.arrays import Array
 
-from .compiled import Loops, loops, read_parameters
+from .compiled import Loops, functions_of, loops, read_parameters
 from .model import Model
 
 
@@ -25,8 +25,9 @@ class Dynamics:
     ) -> None:
         self.model, self._learned_names, self._fixed_names = model, learned, tuple(parameters or ())
         self.fixed, self.learned = read_parameters(parameters), np.ones((1, len(learned)))
+        self._functions = functions_of(model)
         try:
-            scalar_loops = loops(model, learned, self._fixed_names, False, False)
+            scalar_loops = loops(self._functions, learned, self._fixed_names, False, False)
             first = scalar_loops.first(np.random.default_rng(0), self.p)
         except NumbaError as error:
             raise TypeError(
@@ -45,7 +46,8 @@ class Dynamics:
 
     def loops(self, columns: int = 1) -> Loops:
         """Return the compiled loops for observations with this many columns."""
-        return loops(self.model, self._learned_names, self._fixed_names, self._vector, columns > 1)
+        names = self._learned_names, self._fixed_names
+        return loops(self._functions, *names, self._vector, columns > 1)
 
     def has(self, name: str) -> bool:
         """Say whether the model has this optional function."""

@@ -108,8 +108,8 @@ class ModelEstimator:
             sums = found.weights[t].cumsum()
             return sums.searchsorted(rng.random(draws) * sums[-1], side="right")
 
-        density = self.model.transition_density
-        move = None if density is None else backward_moves(dynamics.loops(), density)
+        has_density = dynamics.has("transition_density")
+        move = backward_moves(dynamics.loops()) if has_density else None
         paths, chosen = np.empty((len(found.terms), draws, dynamics.size)), pick(-1)
         for t in range(len(paths) - 1, -1, -1):
             paths[t], chosen = found.clouds[t, chosen], found.parents[t, chosen]
@@ -121,6 +121,20 @@ class ModelEstimator:
     def terms(self, parameters: Values, y: Array, particles: int, rng: Generator) -> Array:
         """Return log p(y[t] | earlier y) for each time."""
         return self._possible(Dynamics(self.model, parameters), y, particles, rng, 1).terms
+
+    def predictions(self, parameters: Values, y: Array, particles: int, rng: Generator) -> Array:
+        """Return a draw of each y[t] given the earlier y."""
+        dynamics = Dynamics(self.model, parameters)
+        dynamics.require("a predictive draw", "emit")
+        found = self._possible(dynamics, y, particles, rng, len(y))
+        sums = found.weights.cumsum(axis=1)
+        chosen = (sums <= rng.random((len(y), 1)) * sums[:, -1:]).sum(axis=1)
+        x, drawn = dynamics.initial(rng, 1), np.empty(y.shape)
+        for t in range(len(y)):
+            if t:
+                x = dynamics.transition(rng, found.clouds[t - 1, chosen[t - 1 : t]], t)
+            drawn[t] = dynamics.emit(rng, x, t, y.shape[1])[0]
+        return drawn
 
     def estimate(self, parameters: Values, y: Array, particles: int, rng: Generator) -> float:
         dynamics = Dynamics(self.model, parameters)

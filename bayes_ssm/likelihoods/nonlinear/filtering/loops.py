@@ -8,7 +8,7 @@ from numpy.random import Generator
 from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.kernels.particle.weights import SCHEMES, resample, reweight
 
-from .compiled import Function, Loops, Parameters, jit, jit_checked
+from .compiled import Function, Loops, Parameters, jit
 
 _SYSTEMATIC = SCHEMES.index("systematic")
 
@@ -90,12 +90,12 @@ def forward_pass(moving: Loops, weighing: Loops, adapted: bool) -> Function:
 
 
 @lru_cache(maxsize=64)
-def backward_moves(moving: Loops, transition_density: Function | None) -> Function:
+def backward_moves(moving: Loops) -> Function:
     """Return a function that offers each path another parent, by a Metropolis step.
 
     That is backward sampling at a cost linear in the particles (Bunch and Godsill 2013).
     """
-    density, state, parameters = jit_checked(transition_density), moving.state, moving.parameters
+    density, state, parameters = moving.one_density, moving.state, moving.parameters
 
     def move(
         chosen: Indices,
