@@ -99,22 +99,32 @@ def arx(
             persistence = zoo.parameter("persistence", pm.Beta.dist(30, 2), "drifting")
             persistence = pt.concatenate([pt.specify_shape(persistence, (p,)), constant])
             step = zoo.sigma("sigma_drift", 0.03) * np.append(units, constant)
-            theta = mean + root @ z
-            regression.observe_drifting("y", theta, persistence, step, sigma, z, equations)
+            in_units = zoo.from_record(1.0) * root  # its scales are those of this record
+            named = _name_coefficients(regression, mean + in_units @ z)
+            regression.observe_drifting("y", named, persistence, step, sigma, z, equations)
         else:
             theta = regression.observe("y", mean, root, sigma, z, equations)
-
-        if na:
-            pm.Deterministic("a", theta[:na], dims="a_lag")
-        if m > 1:
-            pm.Deterministic("b", theta[na:p].reshape((m, nb)), dims=("input", "b_lag"))
-        elif m:
-            pm.Deterministic("b", theta[na:p], dims="b_lag")
-        if regression.offset:
-            y_centre = regression.y_centre
-            centres = np.append(np.full(na, y_centre), regression.u_centre.repeat(nb))
-            pm.Deterministic("intercept", y_centre + (theta * np.append(-centres, 1)).sum())
+            _name_coefficients(regression, theta)
     return zoo.model
+
+
+def _name_coefficients(regression: LaggedRegression, theta: Variable) -> Variable:
+    """Declare ``a``, ``b`` and ``intercept``, and return θ as a function of them."""
+    na, nb, m = regression.na, regression.nb, len(regression.inputs)
+    slopes, parts = theta[: na + m * nb], []
+    if na:
+        parts.append(pm.Deterministic("a", slopes[:na], dims="a_lag"))
+    if m > 1:
+        b = pm.Deterministic("b", slopes[na:].reshape((m, nb)), dims=("input", "b_lag"))
+        parts.append(b.ravel())
+    elif m:
+        parts.append(pm.Deterministic("b", slopes[na:], dims="b_lag"))
+    if regression.offset:  # θ ends with the constant of the centred regression
+        y_centre = regression.y_centre
+        centres = np.append(np.full(na, y_centre), regression.u_centre.repeat(nb))
+        intercept = pm.Deterministic("intercept", y_centre + (theta * np.append(-centres, 1)).sum())
+        parts.append((intercept - y_centre + pt.concatenate(parts) @ centres)[None])
+    return pt.specify_shape(pt.concatenate(parts), len(regression.coefficients))
 
 
 def _estimated_root(

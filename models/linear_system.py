@@ -19,7 +19,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 import bayes_ssm as bs
-from bayes_ssm.models.building import FreeSystem, Records
+from bayes_ssm.models.building import FreeSystem, Records, declare
 
 _DIMS = {
     "A": ("state", "state_aux"),
@@ -100,7 +100,7 @@ def linear_system(
         feedthrough=feedthrough,
     )
     n, m = free.order, len(free.inputs)
-    with pm.Model(coords=free.coords) as model:
+    with declare(None, **free.coords) as zoo:
         blocks, Pi, first_cov = free.declare()
         matrices = {x: pm.Deterministic(x, block, dims=_DIMS[x]) for x, block in blocks.items()}
         if stable:
@@ -117,7 +117,7 @@ def linear_system(
         equations = _equations(free.delays, feedthrough or not m, offset, stable, form)
         # If you change the system above, drop as_declared: its shortcut would ignore the change.
         free.observe("y", system, dt, equations, as_declared=True)
-    return model
+    return zoo.model
 
 
 def _equations(

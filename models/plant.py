@@ -18,7 +18,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from bayes_ssm.models.building import BoxJenkins, Records
+from bayes_ssm.models.building import BoxJenkins, Records, declare
 
 
 def plant(
@@ -67,11 +67,11 @@ def plant(
     if not isinstance(drop_outliers, bool | np.bool_):
         raise TypeError(f"drop_outliers must be True or False, not {drop_outliers!r}")
     plants = BoxJenkins(y, u, dt, order=order, delay=delay)
-    with pm.Model(coords=plants.coords, model=None) as model:
-        structure = model.register_rv(
+    with declare(None, **plants.coords) as zoo:
+        structure = zoo.model.register_rv(
             plants.structure_prior(), "structure", dims=("output", "entry")
         )
-        coefficients = model.register_rv(
+        coefficients = zoo.model.register_rv(
             plants.coefficient_prior(), "coefficients", dims=("output", "slot")
         )
         found = plants.properties(structure, coefficients)
@@ -80,4 +80,4 @@ def plant(
         for name in ("integrators", "unstable_poles", "drift", "sigma"):
             pm.Deterministic(name, found[name], dims="output")
         plants.observe("y", structure, coefficients, drop_outliers=drop_outliers)
-    return model
+    return zoo.model

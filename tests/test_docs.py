@@ -20,6 +20,7 @@ import zoo_table
 
 import bayes_ssm as bs
 from bayes_ssm import models
+from bayes_ssm.models import building
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -96,7 +97,9 @@ def test_the_names_in_the_prose_are_public():
         text = page.read_text(encoding="utf-8")
         for root, path in re.findall(r"`(bs|models)\.([\w.]*\w)", text):
             found = bs if root == "bs" else models
-            for name in path.split("."):
+            if root == "models" and path.startswith("building"):  # a public module, and no model
+                found, path = building, path.removeprefix("building")
+            for name in filter(None, path.split(".")):
                 if name not in getattr(found, "__all__", dir(found)):
                     unknown.add(f"{page.name}: {root}.{path}")
                     break
@@ -119,7 +122,7 @@ def readers_data(module):
     walk, counts, X = zoo_table.WALK, zoo_table.TALLIES.north, zoo_table.X
     y = {"markov": counts, "traffic_density": 30 + 4 * zoo_table.NOISE[:20]}
     return {
-        "y": y.get(module.rpartition(".")[2], walk),
+        "y": next((y[part] for part in module.split(".") if part in y), walk),
         "u": X.price,
         "X": X,
         "new_rows": zoo_table.X_FUTURE,

@@ -49,6 +49,7 @@ def with_draws(idata: Posterior, count: int) -> xr.Dataset:
     picked = posterior.drop_vars(["chain", "draw"], errors="ignore").isel(
         chain=xr.DataArray(chain[None], dims=("chain", "draw")),
         draw=xr.DataArray(draw[None], dims=("chain", "draw")),
+        missing_dims="ignore",  # a model may have no parameters
     )
     return picked.assign_coords(chain=[0], draw=np.arange(count))
 

@@ -106,12 +106,14 @@ class Future:
         used, data = set(ancestors(outputs, blockers=model.free_RVs)), {}
         for shared in model.data_vars:
             dims = list(model.named_vars_to_dims.get(shared.name) or [""])
-            if shared in used and (dims[0] == time_dim or shared.name in self.given):
+            # Within a named model, "shop::X" may be given as X.
+            name = shared.name if shared.name in self.given else shared.name.rpartition("::")[2]
+            if shared in used and (dims[0] == time_dim or name in self.given):
                 past = value_of(shared)
                 if past.shape[:1] != (len(self.past),):
                     raise ValueError(f"{shared.name} does not run over the times of the record")
                 columns = model.coords.get(dims[1]) if len(dims) == past.ndim == 2 else None
-                values = self.read(shared.name, columns or past[0].size)
+                values = self.read(name, columns or past[0].size)
                 values = values.reshape(self.steps, *past.shape[1:]).astype(past.dtype)
                 data[shared] = np.concatenate([past, values])
         if self._unused:

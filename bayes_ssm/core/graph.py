@@ -72,7 +72,10 @@ def observed_values(model: pm.Model, variable: Variable) -> Array:
 
     Nothing else reads a record, so that `pm.observe` and `pm.set_data` reach every verb.
     """
-    values = value_of(model.rvs_to_values[variable])
+    values, labels = value_of(model.rvs_to_values[variable]), variable.owner.op.labels
+    if values.ndim == 2 and not labels.series and values.shape[1] != len(labels.output):
+        columns = f"{values.shape[1]} column(s), and the model {len(labels.output)}"
+        raise ValueError(f"the data of {variable.name} have {columns}")
     return np.array(values, dtype=float, order="C").reshape(len(values), -1)
 
 

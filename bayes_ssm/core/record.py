@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
@@ -23,7 +22,7 @@ from bayes_ssm.aliases import Dims, Record
 from bayes_ssm.intake import Series
 from bayes_ssm.intake.matrices import is_symbolic
 from bayes_ssm.kernels.arrays import Array, Indices
-from bayes_ssm.runtime.turns import turn
+from bayes_ssm.runtime.turns import in_double_precision
 
 from .graph import observed_values, require_model, value_of
 from .labels import Labels, declare_dimension, require_same_order
@@ -182,7 +181,7 @@ def register_record(
     if not observed:
         return model.register_rv(rv, name, dims=dims, **options)
     data = rv.owner.inputs[-1] if data is None else data
-    with turn(), pytensor.config.change_flags(floatX="float64"):  # or PyMC would round the data
+    with in_double_precision():  # or PyMC would round the data
         return model.register_rv(rv, name, observed=data, dims=dims, **options)
 
 

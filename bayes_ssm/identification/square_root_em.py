@@ -95,23 +95,23 @@ class _Likelihood:
 
 def _maximise_likelihood(
     problem: SweepProblem, start: SystemDraw, advance: Callable[[], None]
-) -> tuple[SystemDraw, str]:
+) -> tuple[list[SystemDraw], str]:
+    """Return the iterates, and why they stopped."""
     em, current = _Likelihood(problem, start.coefficients.shape[1]), np.hstack(start)
+    path = [start]
     tolerance = TOLERANCE * (~np.isnan(problem.record.y)).sum()
     history: list[float] = []
     for point, value in islice(iterates(em.update, em.value, current, em.rescale), MOST_CYCLES):
         advance()
         # An exact EM step cannot lose, so a loss means that rounding has taken over.
         if not value > (history[-1] - tolerance if history else -np.inf):
-            status = "not converged: the likelihood rises towards a singular system"
-            return em.split(current), status
-        current = point
+            return path, "not converged: the likelihood rises towards a singular system"
+        path.append(em.split(point))
         history.append(value)
         if len(history) > WINDOW and value - history[-1 - WINDOW] < tolerance:
-            return em.split(current), "converged"
+            return path, "converged"
     gain = history[-1] - history[-1 - WINDOW]
-    status = f"not converged: the last {WINDOW} of {MOST_CYCLES} cycles gained {gain:.1g}"
-    return em.split(current), status
+    return path, f"not converged: the last {WINDOW} of {MOST_CYCLES} cycles gained {gain:.1g}"
 
 
 def estimate_full_system(model: pm.Model) -> tuple[dict[str, Array], str] | None:
@@ -132,9 +132,18 @@ def estimate_full_system(model: pm.Model) -> tuple[dict[str, Array], str] | None
     problem = system.problem(evaluate(*(point[value.name] for value in model.value_vars)))
     start = system.packing.read(point)
     with progress("EM", None) as advance:
-        parameters, status = _maximise_likelihood(problem, start, advance)
+        path, status = _maximise_likelihood(problem, start, advance)
 
-    point = system.packing.write(point, parameters)
+    # Square roots can come closer to a singular system than the filter of the verbs can follow.
+    log_likelihood = interpret(model.value_vars, [model.observedlogp])
+    for parameters in reversed(path):
+        try:
+            root = np.linalg.cholesky(parameters.noise_root @ parameters.noise_root.T)
+        except np.linalg.LinAlgError:
+            continue
+        point = system.packing.write(point, SystemDraw(parameters.coefficients, root))
+        if np.isfinite(log_likelihood(*(point[value.name] for value in model.value_vars))[0]):
+            break
     for term, factor in factors.items():
         density = model.compile_fn(factor, inputs=model.value_vars, on_unused_input="ignore")
         if not np.isfinite(density(point)):

@@ -195,8 +195,8 @@ def read_count(value: object, argument: str, least: int = 1) -> int:
     return int(value)
 
 
-def read_order(value: object, argument: str, least: int = 1) -> int:
+def read_order(value: object, argument: str, least: int = 1, most: int = HIGHEST_ORDER) -> int:
     """Do as `read_count` for a number of states or lags, which has an upper limit too."""
-    if (order := read_count(value, argument, least)) > HIGHEST_ORDER:
-        raise ValueError(f"{argument} must be at most {HIGHEST_ORDER:,}, not {order:,}")
+    if (order := read_count(value, argument, least)) > most:
+        raise ValueError(f"{argument} must be at most {most:,}, not {order:,}")
     return order

@@ -23,6 +23,13 @@ def turn() -> Iterator[None]:
 
 
 @contextmanager
+def in_double_precision() -> Iterator[None]:
+    """Take a turn, and ignore ``floatX="float32"``: the kernels are double precision anyway."""
+    with turn(), pytensor.config.change_flags(floatX="float64"):
+        yield
+
+
+@contextmanager
 def repeatable() -> Iterator[None]:
     """Take a turn, and turn off fast-math, under which new and cached code round differently.
 

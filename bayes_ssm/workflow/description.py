@@ -40,7 +40,9 @@ def describe(model: pm.Model) -> Description:
     sections["Observations"] = [distribution(model, rv) for rv in others]
     sections["Priors"] = [distribution(model, rv) for rv in model.free_RVs]
     sections["Fixed values"] = [
-        assignment(f"{x.name}{extent(model, x)}", value_of(x))
+        assignment(
+            x.name + (extent(model, x) if x.name in model.named_vars_to_dims else ""), value_of(x)
+        )
         for x in model.data_vars
         if x not in model.rvs_to_values.values()
         and not any(str(dim).endswith("time") for dim in model.named_vars_to_dims.get(x.name) or ())

@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.fit import Fit
+from bayes_ssm.kernels.arrays import Mask
 from bayes_ssm.runtime.results import log, stamped
 
 _GIVEN = {"leave-one-out": "all other y", "one-step": "earlier y"}
@@ -40,9 +41,7 @@ def compute_log_likelihood(
     """
     fit = Fit.of(model, idata, var_name, progressbar)
     terms = _terms(fit, _read_kind(kind))
-    result = _with_variables(_copy_of(idata, fit), log_likelihood=terms)
-    result["log_likelihood"].attrs.update(terms.attrs)
-    return stamped(result)
+    return stamped(_with_variables(_copy_of(idata, fit), log_likelihood=terms))
 
 
 def sample_predictive(
@@ -50,6 +49,7 @@ def sample_predictive(
     idata: xr.DataTree,
     kind: str = "leave-one-out",
     *,
+    output: Hashable = None,
     random_seed: RandomSeed = None,
     var_name: str | None = None,
     progressbar: bool = True,
@@ -64,6 +64,8 @@ def sample_predictive(
     kind : {"leave-one-out", "one-step"}
         Given all other y, or given the earlier y. The first also adds the terms that
         ``az.loo_pit`` needs, if ``idata`` has none for the record.
+    output : label, optional
+        Keep one of several outputs, since ``az.loo_pit`` takes one at a time.
 
     Notes
     -----
@@ -71,11 +73,15 @@ def sample_predictive(
     agree, so the copy's ``observed_data`` leaves them out too.
     """
     fit, kind = Fit.of(model, idata, var_name, progressbar), _read_kind(kind)
+    if output is not None and str(output) not in fit.labels.output:
+        raise ValueError(f"output must be one of {list(fit.labels.output)}, not {output!r}")
     fit.require_room(fit.y.size)
     draws = fit.predictive(kind == "leave-one-out", np.random.default_rng(random_seed))
     first = draws.isel(chain=0, draw=0, drop=True)
-    observed, dim = _by_observation(first.copy(data=fit.y.reshape(first.shape)))
-    draws, _ = _by_observation(draws)
+    observed = first.copy(data=fit.y.reshape(first.shape))
+    if output is not None and "output" in draws.dims:
+        draws, observed = (x.sel(output=str(output), drop=True) for x in (draws, observed))
+    (draws, dim), (observed, _) = _by_observation(draws), _by_observation(observed)
     has_draws = draws.notnull().all(("chain", "draw"))
     kept = {dim: has_draws.any([x for x in has_draws.dims if x != dim]).values}
     definition = f"y[t] given {_GIVEN[kind]} and the parameters"
@@ -86,8 +92,8 @@ def sample_predictive(
     result, name = _copy_of(idata, fit), fit.variable.name
     if kind == "leave-one-out":
         terms = result["log_likelihood"].get(name) if "log_likelihood" in result.children else None
-        if terms is None:
-            groups["log_likelihood"] = _terms(fit, kind)
+        if terms is None or output is not None:
+            groups["log_likelihood"] = _terms(fit, kind, kept[dim])
         elif terms.attrs.get("kind") != kind:
             log.warning(
                 "The log_likelihood of %s does not hold leave-one-out terms. Before az.loo_pit, "
@@ -111,7 +117,7 @@ def _by_observation(values: xr.DataArray) -> tuple[xr.DataArray, str]:
     return stacked.transpose(..., "observation", "output", missing_dims="ignore"), "observation"
 
 
-def _terms(fit: Fit, kind: str) -> xr.DataArray:
+def _terms(fit: Fit, kind: str, wanted: Mask | bool = True) -> xr.DataArray:
     terms, dim = _by_observation(fit.pointwise(kind == "leave-one-out"))
     kept = terms.notnull().all(("chain", "draw"))
     observed = (~np.isnan(fit.y)).any(axis=1).sum()
@@ -119,7 +125,7 @@ def _terms(fit: Fit, kind: str) -> xr.DataArray:
         message = "%d time(s) have no leave-one-out term: they alone determine a diffuse state."
         log.warning(message, observed - int(kept.sum()))
     definition = f"log p(y[t] | {_GIVEN[kind]}, parameters)"
-    return terms.isel({dim: kept.values}).assign_attrs(kind=kind, definition=definition)
+    return terms.isel({dim: kept.values & wanted}).assign_attrs(kind=kind, definition=definition)
 
 
 def _copy_of(idata: xr.DataTree, fit: Fit) -> xr.DataTree:
@@ -144,4 +150,5 @@ def _with_variables(tree: xr.DataTree, **variables: xr.DataArray) -> xr.DataTree
     for group, values in variables.items():
         names = {old: new for old, new in renamed.items() if old in (*values.dims, *values.coords)}
         tree[group] = others[group].assign({values.name: values.rename(names)})
+        tree[group].attrs.update(values.attrs)
     return tree

@@ -22,7 +22,7 @@ from bayes_ssm.runtime.interruption import keeping_draws
 from bayes_ssm.runtime.parallel import shared_blas, usable_cores
 from bayes_ssm.runtime.progress import compile_notice
 from bayes_ssm.runtime.results import CONVERGED, log, stamped
-from bayes_ssm.runtime.turns import repeatable, turn
+from bayes_ssm.runtime.turns import in_double_precision, repeatable, turn
 
 from .convergence import add_remarks, diagnose
 
@@ -129,7 +129,7 @@ def _run_longer(model: pm.Model, options: dict[str, Any], first: xr.DataTree) ->
     for name, group in list(idata.children.items()):
         if "draw" in group.dims:
             kept = group.to_dataset().isel(draw=slice(_LONGER - 1, None, _LONGER))
-            idata[name] = kept.assign_coords(draw=first[name]["draw"]).copy(deep=True)
+            idata[name] = kept.assign_coords(draw=range(kept.sizes["draw"])).copy(deep=True)
     idata.attrs["thinned"] = _LONGER
     return idata
 
@@ -179,6 +179,8 @@ def _is_for_nutpie(options: dict[str, Any]) -> bool:
 def _settings(model: pm.Model, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """Set the process up for sampling, and yield the options that go with that."""
     with repeatable(), ExitStack() as stack:
+        if any(x.dtype == "float64" for x in model.value_vars):  # NUTS wants them in floatX
+            stack.enter_context(in_double_precision())
         stack.enter_context(compile_notice.hidden(bool(options.get("quiet"))))
         if options.get("blas_cores", "auto") == "auto":
             workers = options["cores"] or usable_cores()

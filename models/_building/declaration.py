@@ -18,7 +18,7 @@ from bayes_ssm.core.started import StartedRV, transform_for
 from bayes_ssm.intake import Series, Steps, read_series
 from bayes_ssm.intake.matrices import read_matrix, shape_of
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.runtime.turns import turn
+from bayes_ssm.runtime.turns import in_double_precision
 from bayes_ssm.system.statespace import StateSpace
 
 # By parameter name: a `pm.Something.dist(...)`, or numbers that fix the parameter.
@@ -140,7 +140,7 @@ def declare(priors: Priors, **coords: Collection[Hashable]) -> Iterator[Declarat
     """
     if priors is not None and not isinstance(priors, Mapping):
         raise TypeError(f"priors must be a dict by parameter name, not {type(priors).__name__}")
-    with turn(), pm.Model(coords=coords, model=None) as model:
+    with in_double_precision(), pm.Model(coords=coords, model=None) as model:
         declaration = Declaration(model, priors or {})
         yield declaration
     unknown = [name for name in declaration.given if name not in declaration.names]

@@ -199,7 +199,7 @@ def _read_trend(trend: str | int | None) -> int:
     if trend is None:
         return 0
     if not isinstance(trend, str):
-        return read_order(trend, "trend", 0)
+        return read_order(trend, "trend", 0, most=100)
     if trend not in _ORDERS:
         raise ValueError(f"trend must be 'level', 'linear', a number or None, not {trend!r}")
     return _ORDERS[trend]

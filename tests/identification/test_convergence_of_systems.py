@@ -105,13 +105,16 @@ def test_the_defaults_converge_and_hold_the_true_margin(name, order):
 
 
 def test_an_integrator_is_not_taken_for_a_drifting_noise():
-    """The noise is white, of log variance -6. Sweeps alone stay near -3 at the low frequency."""
+    """Sweeps alone stay near -3 for the log noise spectrum at a low frequency; the truth is -6.
+
+    A separate sampler, of random walks, gives the posterior a mean of -5.17 ± 0.016.
+    """
     model = models.linear_system(*logged("integrator", 1)[:2], order=2)
     idata = bs.sample(model, draws=150, tune=60, chains=1, random_seed=1, quiet=True).posterior
     seen = idata["C"].values @ np.linalg.inv(np.exp(0.05j) * np.eye(2) - idata["A"].values)
     weights = np.concatenate([seen, np.ones_like(seen[..., :1])], axis=-1)
     level = np.log((weights @ idata["noise_cov"].values @ weights.conj().mT).real[..., 0, 0])
-    assert abs(level.mean() - np.log(0.05**2)) < 0.7
+    assert abs(level.mean() + 5.17) < 4 * np.hypot(az.mcse(level), 0.016)
     assert az.ess(level) > 30
 
 

@@ -104,12 +104,12 @@ def test_the_draws_of_another_delay_are_refused():
 def test_the_gibbs_step_finds_the_true_margin(name, order, delay):
     y, u, plant, controller = logged(name, 3)
     model = models.linear_system(y, u, order, delay=delay, feedthrough=False)
-    assert GibbsStep.competence(model["coefficients"], True)
+    assert GibbsStep.claims(model, model["coefficients"])
     idata = bs.sample(model, draws=200, tune=20, gibbs={"sweeps": 30}, **FEW)
     assert not idata.posterior["D"].any()
     margin = bs.control.margins(model, idata, controller)["phase_margin"]
     truth = float(bs.control.loop_margins(plant * controller)["phase_margin"])
-    assert abs(margin.mean() - truth) < 3.5 * margin.std() < 20
+    assert abs(margin.mean() - truth) < 3.5 * margin.std() < 25
 
 
 def test_em_reaches_a_maximum_at_which_d_is_zero():

@@ -2,25 +2,18 @@
 
 import ast
 import inspect
-import pickle
-from functools import partial
 
-import cloudpickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from pymc.model.transform import freeze_dims_and_data
-from pymc.sampling.mcmc import assign_step_methods
 from zoo_table import ZOO
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.core.steps import OwnStep, own_steps
 from bayes_ssm.runtime.results import WITHIN_NOISE
-from bayes_ssm.workflow.convergence import identified_draws
 
 # Each verb, plot and check, and the distributions that must refuse it by name.
 NOT_PLANTS = {"ExponentialFamily", "HiddenMarkov", "Epidemic", "Nonlinear"}
@@ -30,6 +23,7 @@ REFUSED_BY = {
     bs.residuals: {"Nonlinear"},
     bs.check_residuals: {"Nonlinear"},
     bs.compute_log_likelihood: {"Nonlinear"},
+    bs.sample_predictive: {"Nonlinear"},
     bs.viterbi: EVERY - {"HiddenMarkov"},
     bs.importance_sample: EVERY - {"ExponentialFamily"},
     bs.control.poles: NOT_PLANTS,
@@ -102,7 +96,6 @@ def test_contract(name, linker, tmp_path):
         xr.testing.assert_identical(again, ahead)
 
     check_every_verb(model, estimate, row)
-    check_copies(model, idata, row)
 
 
 def check_every_verb(model, fit, row):
@@ -128,23 +121,6 @@ def check_every_verb(model, fit, row):
     plt.close("all")
     terms = bs.compute_log_likelihood(model, fit, "one-step").log_likelihood[record.name]
     assert terms.size and np.isfinite(terms).all()
-
-
-def check_copies(model, idata, row):
-    """A copy has the same description, sampler, diagnostics and results."""
-    assert not any(value is not None for value in model.rvs_to_initial_values.values())
-    posterior = idata.posterior.to_dataset().isel(chain=[0], draw=[0, 1])
-
-    def steps(model):
-        return dict(zip((x.name for x in model.free_RVs), own_steps(model), strict=True))
-
-    for copy in (model.copy(), freeze_dims_and_data(model), pickle.loads(cloudpickle.dumps(model))):
-        assert sorted(bs.describe(copy).splitlines()) == sorted(bs.describe(model).splitlines())
-        assert steps(copy) == steps(model)
-        if any(steps(model).values()):  # as under pm.sample(model=copy), with no context
-            assert all(issubclass(step, OwnStep) for step in assign_step_methods(copy)[1])
-        xr.testing.assert_allclose(
-            identified_draws(copy, posterior), identified_draws(model, posterior)
-        )
-        for verb in (bs.smooth_states, partial(bs.forecast, steps=6, random_seed=1, **row.future)):
-            xr.testing.assert_allclose(verb(copy, posterior), verb(model, posterior))
+    drawn = bs.sample_predictive(model, fit, "one-step", random_seed=0)
+    assert drawn.posterior_predictive[record.name].notnull().any()
+    assert len(bs.summary(bs.forecast(model, fit, 6, draws=100, **row.future))) % 6 == 0

@@ -95,7 +95,7 @@ def test_every_key_of_the_structure_note_is_still_compared(name):
             bs.smooth_states(model_of(name), idata)
 
 
-def test_fit_many_resumes_without_fitting_or_writing(tmp_path):
+def test_fit_many_resumes_without_fitting_or_writing(tmp_path, caplog):
     def files():
         return {x.name: (x.stat().st_mtime_ns, x.read_bytes()) for x in folder.iterdir()}
 
@@ -106,3 +106,12 @@ def test_fit_many_resumes_without_fitting_or_writing(tmp_path):
     assert [name for name, file in files().items() if file != before.get(name)] == []
     for fit, path in zip(fits.values(), sorted(folder.iterdir()), strict=True):
         xr.testing.assert_identical(fit, xr.load_datatree(path))
+    assert "2 of 2 fits were stored by version 0.1.0" in caplog.text
+
+
+def test_fit_many_keeps_the_files_that_it_cannot_use(tmp_path):
+    folder = shutil.copytree(FOLDER / "fit_many", tmp_path / "fits")
+    before = {x.read_bytes() for x in folder.iterdir()}
+    fits = bs.fit_many(bs.models.local_linear_trend, cases.PANEL, "map", cores=1, folder=folder)
+    assert all("sigma_slope" in fit.posterior for fit in fits.values())
+    assert before < {x.read_bytes() for x in folder.iterdir()}

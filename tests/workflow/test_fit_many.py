@@ -5,6 +5,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -76,6 +77,9 @@ def test_a_dask_cluster(estimates):
         Client(cluster) as client,
     ):
         assert_same(fit(client=client), estimates)
+        data = {"a": DATA["a"], "locked": threading.Lock()}
+        fits = bs.fit_many(models.local_level, data, "map", client=client)
+        assert list(fits) == ["a"] and "cannot be sent" in fits.errors["locked"]
 
 
 def test_a_process_that_dies_costs_only_its_own_task():
@@ -155,3 +159,30 @@ def test_a_table_and_a_model_of_two_arguments():
 def test_bad_arguments(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         fit(**options)
+
+
+def test_a_folder_is_not_resumed_for_another_prior_mean(tmp_path):
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=40)
+    y = np.convolve(u, [0, 1, 0.5])[:40] + 0.5 * rng.normal(size=40)
+
+    def run(folder, mean):
+        build = lambda y, u: models.arx(y, u, 1, 2, prior_cov=0.01, prior_mean=mean)  # noqa: E731
+        fits = bs.fit_many(build, {"a": (y, u)}, "map", cores=1, folder=folder, random_seed=1)
+        return fits["a"].posterior["b"].values[0, 0, 0]
+
+    assert run(tmp_path, 0) == pytest.approx(0.22, abs=0.01)
+    assert run(tmp_path, 1) == run(None, 1) == pytest.approx(1.0, abs=0.01)
+
+
+def test_a_resumed_fit_keeps_its_zone_and_its_constant_data(tmp_path):
+    times = pd.date_range("2021-03-27", periods=30, freq="h", tz="Europe/Paris")
+    y, X = (pd.Series(x, times) for x in np.random.default_rng(0).normal(size=(2, 30)))
+    options = {"cores": 1, "folder": tmp_path, "starts": 1}
+    first, again = (
+        bs.fit_many(models.linear_regression, {"a": (y, X)}, "map", **options)["a"] for _ in "12"
+    )
+    for fit in (first, again):
+        assert fit.observed_data.indexes["time"].equals(times)
+        assert str(fit.observed_data.indexes["time"].tz) == "Europe/Paris"
+        assert (fit.constant_data["X"].values[:, 0] == X).all()

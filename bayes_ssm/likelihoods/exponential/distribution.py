@@ -67,7 +67,8 @@ class ExponentialFamilyRV(RecordRV):
         anchored = parts.system.diffuse.any()
         inputs = [normalize_rng_param(None), *map(pt.as_tensor, parts.flat()), record]
         inner = [variable.type() for variable in inputs]
-        parts, y = cls.unpack(inner), as_matrix(inner[-1])
+        parts = cls.unpack(inner)
+        y = pt.specify_shape(as_matrix(inner[-1]), (None, len(labels.output)))
         system, p = parts.system, family.signals(len(labels.output))
         shape = y.shape[0] + 1, len(labels.state) + p
         rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)

@@ -106,7 +106,8 @@ def importance_sample(
     if troubles:
         log.warning("The normal approximation of the states is poor: %s.", "; ".join(troubles))
     earlier = [attrs["status"]] if attrs.get("status", CONVERGED) != CONVERGED else []
-    result.attrs.update(attrs, status="; ".join(earlier + troubles) or CONVERGED)
+    result.attrs.update(attrs)
+    result.attrs["status"] = "; ".join(earlier + troubles) or CONVERGED
     return stamped(result)
 
 

@@ -85,6 +85,9 @@ class BatchFit(GaussianFit, op=BatchRV):
         records = [self.records[s, own].copy() for s, own in zip(self.members, rows, strict=True)]
 
         def run(values: list[Array], *rng: np.random.Generator) -> list[Array]:
+            *arrays, u = values
+            if {x.shape[1] for x in (*System(*arrays).timed, u)} - {1, self.records.shape[1]}:
+                raise ValueError("some data over time do not have the length of the series")
             results = [
                 work(*_own(values, s, *self.spans[s]), y, *rng)
                 for s, y in zip(self.members, records, strict=True)

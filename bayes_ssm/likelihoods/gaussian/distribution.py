@@ -59,7 +59,7 @@ class LinearGaussianRV(GaussianRV):
         inputs = [normalize_rng_param(None), *map(pt.as_tensor, (*system, u, record))]
         inner = [variable.type() for variable in inputs]
         (system, u), record = cls.unpack(inner), inner[-1]
-        anchor = as_matrix(record)
+        anchor = pt.specify_shape(as_matrix(record), (None, len(labels.output)))
         shape = anchor.shape[0] + 1, len(labels.state) + len(labels.output)
         next_rng, normals = pt.random.normal(size=shape, rng=inner[0], return_next_rng=True)
         normals = NEEDS_START(normals, ~(system.diffuse.any() & pt.isnan(anchor).all()))

@@ -60,7 +60,7 @@ class HiddenMarkovRV(RecordRV):
         inner = [variable.type() for variable in inputs]
         rng, uniforms = pt.random.uniform(size=inner[-1].shape, rng=inner[0], return_next_rng=True)
         n = len(labels.state)
-        transition, initial, theta = _of_size(n, *inner[1:3], emission.theta(inner[3:-1], n))
+        transition, initial, theta = _of_size(n, inner[1], inner[2], emission.theta(inner[3:-1], n))
         path = SimulateChain()(transition, initial, uniforms)
         path = CheckAndRaise(ValueError, INVALID_CHAIN)(path, (path >= 0).all())
         rng, y = emission.symbolic_draw(theta[:, path], rng)

@@ -5,7 +5,7 @@ Bands are pointwise and equal-tailed, and include the uncertainty of the paramet
 
 import re
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pymc as pm
 from scipy.special import ndtri
 
 from bayes_ssm.aliases import Posterior, RandomSeed, Records
-from bayes_ssm.core.draws import posterior_of
+from bayes_ssm.core.draws import posterior_of, with_draws
 from bayes_ssm.core.fit import Fit
 from bayes_ssm.core.labels import Labels
 from bayes_ssm.core.record import find_record, one_series
@@ -37,6 +37,8 @@ if TYPE_CHECKING:
 
 _MOST_STATES = 8
 _AUXILIARY = re.compile(r"_lag_\d+$|_aux(_\d+)?$")
+
+_LEAST_PATHS = 1000
 
 
 def _record(model: pm.Model, var_name: str | None) -> tuple[Labels, dict[Hashable, Array]]:
@@ -172,16 +174,16 @@ def plot_forecast(
     past = slice(max(0, len(labels.time) - shown), None)
     gaussian = Fit.kind_of(find_record(model, var_name)).has_normal_forecast
     draws = panels.thinned(idata) if gaussian else posterior_of(idata)
-    if not gaussian:  # the bands come from simulated paths, so a point estimate needs many
-        count = draws.sizes["draw"]
-        repeats = -(-1000 // (count * draws.sizes["chain"]))
-        draws = draws.isel(draw=np.repeat(np.arange(count), repeats))
-        draws = draws.assign_coords(draw=np.arange(count * repeats))
+    # Other bands come from simulated paths, so a point estimate needs many.
+    count = draws.sizes["chain"] * draws.sizes["draw"]
+    if not gaussian and count < _LEAST_PATHS:
+        draws = with_draws(draws, count * -(-_LEAST_PATHS // count))
     shows_progress = bool(future.pop("progressbar", True))
     result = verbs.forecast(
         model,
         draws,
         steps,
+        draws=cast(int | None, future.pop("draws", None)),
         random_seed=random_seed,
         var_name=var_name,
         progressbar=shows_progress,
