@@ -209,11 +209,11 @@ plt.show()
 az.summary(watched, round_to=2)[["mean", "sd", "ess_bulk", "ess_tail", "r_hat"]]
 
 # %% [markdown]
-# The entry of $A$ drifts, and its R-hat is far above 1. That is no fault: the chains are wandering
-# among bases, and `bs.sample` does not check such entries. The two margins have an R-hat of 1.00
-# and thousands of effective draws. At $k = 1$ the phase margin is about 66°, give or take a little
-# over 1°, as our own loop found. (The gain margin, about 2.5, is the factor on $k$ that would make
-# the loop unstable.)
+# The entry of $A$ ranges over several units, since the chains move among bases and only the prior
+# limits those. It says nothing of the dryer, and `bs.sample` does not check such entries. The two
+# margins have an R-hat of 1.00 and thousands of effective draws. At $k = 1$ the phase margin is
+# about 66°, give or take a little over 1°, as our own loop found. (The gain margin, about 2.5, is
+# the factor on $k$ that would make the loop unstable.)
 #
 # The library finds each crossing exactly, where we used a grid. On the same draw the two agree:
 
@@ -256,8 +256,8 @@ print(f"Highest gain that is 95% sure: {safe:.2f}. With even odds: {even:.2f}.")
 
 # %% [markdown]
 # **A gain of about 1.43 is the highest that is 95% sure.** A design on one best model would go on
-# to about 1.49, where the median margin is 45°, and would miss the specification half the time.
-# Here certainty costs only 4% of the gain. All of this assumes that the dryer is linear, and stays
+# to about 1.48, where the median margin is 45°, and would miss the specification half the time.
+# Here certainty costs only 3% of the gain. All of this assumes that the dryer is linear, and stays
 # as it was.
 #
 # ## The innovation form
@@ -287,10 +287,10 @@ rows = {"Gibbs": report(model, idata), "innovation": report(compact, compact_ida
 pd.DataFrame(rows).T
 
 # %% [markdown]
-# A different sampler, with a different prior, finds the same margin. It gives no warning, and has
-# about as many effective draws from half as many stored. Prefer it when the data support the order,
-# and when the noise matters. Prefer Gibbs when you want a prior on the matrices, or the order may
-# be too high: spare states make ridges on which NUTS diverges.
+# A different sampler, with a different prior, finds the same margin, and has about as many
+# effective draws from half as many stored. Prefer it when the data support the order. Prefer Gibbs
+# when you want a prior on the matrices, or the order may be too high: spare states make ridges on
+# which NUTS diverges.
 #
 # ## Breaking it
 #
