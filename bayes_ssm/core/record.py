@@ -51,6 +51,8 @@ class RecordRV(SymbolicRandomVariable):
     equations: str | None = None  # in its author's words
     # Whether `bs.empirical_bayes` can choose a smoother, and judge it by cross-validation.
     has_smoothers: ClassVar[bool] = False
+    # NUTS's default. It is above PyMC's, since a scale near zero bends the posterior sharply.
+    target_accept: ClassVar[float] = 0.9
 
     def __init__(self, inputs: list[Variable], outputs: list[Variable], **props: object) -> None:
         if unknown := props.keys() - set(self.__props__):

@@ -1,51 +1,105 @@
 """NUTS for one model after another, compiling only when the structure is new."""
 
-from typing import Any
+import time
+from itertools import compress, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import nutpie
 import pymc as pm
 import pytensor
 import xarray as xr
+from nutpie.compile_pymc import CompiledPyMCModel
+from pymc.progress_bar import NutpieProgressBarManager
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.parameters import Parameters
+from bayes_ssm.core.record import RecordRV, records_of
 from bayes_ssm.runtime.turns import repeatable
+
+_TUNE = 400  # nutpie's default
+
+
+class Prepared(NamedTuple):
+    """A model's density for nutpie, as a function of the distance from its initial point."""
+
+    parameters: Parameters
+    compiled: CompiledPyMCModel
+
+    def sample(
+        self,
+        *,
+        chains: int,
+        draws: int = 1000,
+        random_seed: RandomSeed = None,
+        progressbar: bool = False,
+        **options: Any,
+    ) -> xr.DataTree:
+        """Return what ``pm.sample`` would. The other options are those of ``nutpie.sample``."""
+        seed, began = int(np.random.default_rng(random_seed).integers(2**63)), time.monotonic()
+        with NutpieProgressBarManager(chains=chains, draws=draws, progressbar=progressbar) as bars:
+            trace = nutpie.sample(
+                self.compiled,
+                chains=chains,
+                draws=draws,
+                seed=seed,
+                save_warmup=False,
+                progress_bar=False,
+                progress_callback=bars.update if progressbar else None,
+                **options,
+            )
+        seconds = time.monotonic() - began
+        result = self.parameters.result(self.parameters.start + trace["posterior"]["offset"].values)
+        result["sample_stats"] = trace["sample_stats"]
+        result["posterior"].attrs.update(
+            inference_library="nutpie",
+            inference_library_version=nutpie.__version__,
+            sampling_time=seconds,
+            tuning_steps=options.get("tune") or _TUNE,
+        )
+        return result
+
+
+def target_accept(model: pm.Model) -> float:
+    """Return the rate of acceptance that the model's records need."""
+    return max([RecordRV.target_accept, *(x.owner.op.target_accept for x in records_of(model))])
 
 
 @repeatable()
-def sample_nuts(
-    model: pm.Model, *, random_seed: RandomSeed = None, draws: int = 1000, **options: Any
-) -> xr.DataTree:
-    """Return what ``pm.sample`` would. The options are those of ``nutpie.sample``."""
+def prepare(model: pm.Model) -> Prepared:
+    """Give the model's data to the compiled density of its structure, compiling that if need be."""
     parameters = Parameters(model)
     template = parameters.template(model.logp())
-    values = {f"data_{i}": value for i, value in enumerate([*template.values, parameters.start])}
+    # nutpie's time to compile grows with the square of the number of arrays, so those whose shape
+    # is fixed share one, behind the initial point.
+    is_packed = [None not in kind.shape and kind.dtype == "float64" for kind in template.types]
+    packed = [parameters.start, *map(np.ravel, compress(template.values, is_packed))]
+    values = {"packed": np.concatenate(packed)}
+    values |= {f"data_{i}": x for i, x in enumerate(template.values) if not is_packed[i]}
 
-    def build() -> Any:
-        *data, start = (
-            pytensor.shared(value, name, shape=shape)
-            for (name, value), shape in zip(
-                values.items(),
-                [*(kind.shape for kind in template.types), parameters.start.shape],
-                strict=True,
-            )
-        )
+    def build() -> CompiledPyMCModel:
+        numbers = pytensor.shared(values["packed"], "packed", shape=values["packed"].shape)
+        edges = pairwise(np.cumsum([len(x) for x in packed]).tolist())
+        data = []
+        for i, kind in enumerate(template.types):
+            if not is_packed[i]:
+                data.append(pytensor.shared(values[f"data_{i}"], f"data_{i}", shape=kind.shape))
+                continue
+            first, last = next(edges)
+            is_scalar = last - first == 1
+            piece = numbers[first][(None,) * kind.ndim] if is_scalar else numbers[first:last]
+            data.append(piece if piece.ndim == kind.ndim else piece.reshape(kind.shape))
         with pm.Model(model=None) as general:
             offset = pm.Flat("offset", shape=parameters.start.shape)
-            pm.Potential("logp", template.apply([start + offset], data)[0])
+            vector = numbers[: len(parameters.start)] + offset
+            pm.Potential("logp", template.apply([vector], data)[0])
         return nutpie.compile_pymc_model(general, freeze_model=False)
 
     compiled = template.compiled("nutpie", build)
-    used = {variable.name for variable in compiled.shared_var_keys}
-    trace = nutpie.sample(
-        compiled.with_data(**{name: x for name, x in values.items() if name in used}),
-        draws=draws,
-        seed=int(np.random.default_rng(random_seed).integers(2**63)),
-        save_warmup=False,
-        progress_bar=False,
-        **options,
-    )
-    result = parameters.result(parameters.start + trace["posterior"]["offset"].values)
-    result["sample_stats"] = trace["sample_stats"]
-    return result
+    used = {x.name: values[x.name] for x in compiled.shared_var_keys if x.name in values}
+    return Prepared(parameters, compiled.with_data(**used))
+
+
+def sample_nuts(model: pm.Model, **options: Any) -> xr.DataTree:
+    """Prepare a model and sample it."""
+    return prepare(model).sample(**{"target_accept": target_accept(model)} | options)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
@@ -25,10 +26,25 @@ from bayes_ssm.runtime.results import CONVERGED, log, stamped
 from bayes_ssm.runtime.turns import in_double_precision, repeatable, turn
 
 from .convergence import add_remarks, diagnose
+from .nuts import Prepared, prepare, target_accept
 
 # A free system that narrowly fails its checks is sampled once more, with this many times the draws
 # and the tuning. Above this R-hat the chains are in different modes, and that would not help.
 _LONGER, _LONGER_TUNING, _HOPELESS_R_HAT = 4, 2, 1.2
+# So is a run of NUTS, with this many times fewer rejections, unless this share of it diverged.
+_LONGER_NUTS, _SMALLER_STEPS, _HOPELESS_DIVERGENCES = 2, 5, 0.02
+_DRAWS = 1000  # PyMC's default
+# Any of these options leaves the run to the user.
+_CHOICES = {
+    *("draws", "tune", "step", "target_accept", "nuts"),
+    *("trace", "callback", "discard_tuned_samples"),
+}
+# With no other options than these, NUTS runs on a density that is compiled once for a structure.
+_COUNTS = ("draws", "tune", "chains", "cores")
+_PLAIN_OPTIONS = {
+    *_COUNTS,
+    *("target_accept", "nuts", "nuts_sampler", "random_seed", "progressbar", "quiet"),
+}
 
 
 @turn()
@@ -43,10 +59,10 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
     model : pm.Model
     **kwargs
         Passed to ``pm.sample``. The defaults differ in ``chains=4`` on all cores; for NUTS in
-        ``target_accept=0.9``, since a scale near zero bends the posterior sharply, or 0.95 beside
-        a ``GibbsStep``; and for ``ParticleStep`` in ``draws=4000``. Unless ``draws`` or ``tune`` is
-        given, a free system that narrowly fails its checks is sampled once more, four times as
-        long, and every fourth draw is kept; ``attrs["thinned"]`` is then 4.
+        ``target_accept=0.9``, or 0.95 beside a ``GibbsStep`` and 0.97 for ``auto``; and for
+        ``ParticleStep`` in ``draws=4000``. Unless its length or its sampler was given, a run that
+        narrowly fails its checks is made once more, longer, and thinned by ``attrs["thinned"]`` to
+        the same size: four times for a free system, and twice with smaller steps for NUTS.
 
     Returns
     -------
@@ -59,6 +75,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
     if kwargs.get("step") is not None:
         kwargs["step"] = _for_model(kwargs["step"], model)
     check = kwargs.pop("compute_convergence_checks", True)
+    is_default = not _CHOICES & kwargs.keys() and kwargs.get("gibbs", {}).get("moves", True)
     kwargs.setdefault("chains", 4)
     kwargs.setdefault("cores", usable_cores())  # PyMC would use half of them
     if (
@@ -66,7 +83,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         and "target_accept" not in kwargs.get("nuts", {})
         and is_all_nuts(model)
     ):
-        kwargs.setdefault("target_accept", 0.9)
+        kwargs.setdefault("target_accept", target_accept(model))
     if "target_accept" not in kwargs.get("nuts", {}) and _nuts_beside_gibbs(model, kwargs):
         kwargs.setdefault("target_accept", 0.95)
     steps = own_steps(model)
@@ -86,51 +103,73 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
         return stamped(idata)
     quiet, (status, r_hat) = bool(kwargs.get("quiet")), diagnose(model, idata)
     is_near_miss = status != CONVERGED and r_hat < _HOPELESS_R_HAT
-    if is_near_miss and GibbsStep in steps and _may_run_longer(kwargs, idata):
-        if not quiet:
-            log.info("%s. Sampling again, %d times as long.", status, _LONGER)
-        if (longer := _run_longer(model, kwargs, idata)) is not None:
+    if is_near_miss and is_default and "interrupted" not in idata.attrs:
+        longer = None
+        if GibbsStep in steps:
+            tune = _LONGER_TUNING * GibbsStep.default_tune_steps
+            longer = _run_longer(model, True, kwargs | {"tune": tune}, _LONGER, status)
+        elif not in_pymc and _divergent_share(idata) < _HOPELESS_DIVERGENCES:
+            careful = {"target_accept": 1 - (1 - kwargs["target_accept"]) / _SMALLER_STEPS}
+            longer = _run_longer(model, False, kwargs | careful, _LONGER_NUTS, status)
+        if longer is not None:
             return checked(model, longer, quiet)
     return _reported(model, idata, status, quiet)
 
 
+def _prepared(model: pm.Model, options: dict[str, Any]) -> Prepared | None:
+    """Return the model on the compiled density of its structure, if that can serve the call."""
+    is_plain = (
+        options.keys() <= _PLAIN_OPTIONS
+        and options.get("nuts", {}).keys() <= {"adaptation"}
+        and 0 < options.get("target_accept", 0) < 1
+        and all(isinstance(n := options.get(x, 1), int) and n > 0 for x in _COUNTS)
+        and isinstance(options.get("random_seed"), int | np.integer | np.random.Generator | None)
+    )
+    if not (is_plain and _is_for_nutpie(options) and model.free_RVs and records_of(model)):
+        return None
+    try:
+        return prepare(model)
+    except Exception:  # an Op may need fixed lengths. Any fault of the model, PyMC finds again
+        return None
+
+
 def _run(model: pm.Model, in_pymc: bool, kwargs: dict[str, Any]) -> xr.DataTree:
     with _settings(model, kwargs) as options:
+        if not in_pymc and (prepared := _prepared(model, options)) is not None:
+            given = {x: options[x] for x in options.keys() - {"nuts", "nuts_sampler", "quiet"}}
+            given["progressbar"] = not options.get("quiet") and options.get("progressbar", True)
+            return keeping_draws(prepared.sample, False, **given, **options.get("nuts", {}))
         idata = keeping_draws(
             pm.sample, in_pymc, model=model, compute_convergence_checks=False, **options
         )
     return with_structure(model, idata) if isinstance(idata, xr.DataTree) else idata
 
 
-def _may_run_longer(options: dict[str, Any], idata: xr.DataTree) -> bool:
-    """Say whether the run's length and its sampler were left to us, and it was not stopped."""
-    chosen = {
-        "draws",
-        "tune",
-        "step",
-        "trace",
-        "callback",
-        "discard_tuned_samples",
-    } & options.keys()
-    has_moves = options.get("gibbs", {}).get("moves", True)
-    return has_moves and not chosen and "interrupted" not in idata.attrs
+def _divergent_share(idata: xr.DataTree) -> float:
+    return float(idata["sample_stats"]["diverging"].mean())
 
 
-def _run_longer(model: pm.Model, options: dict[str, Any], first: xr.DataTree) -> xr.DataTree | None:
-    """Return a longer run thinned to the size of the first, or None if it was interrupted."""
-    draws = _LONGER * first["posterior"].sizes["draw"]
-    lengths = {"draws": draws, "tune": _LONGER_TUNING * GibbsStep.default_tune_steps}
+def _run_longer(
+    model: pm.Model, in_pymc: bool, options: dict[str, Any], times: int, status: str
+) -> xr.DataTree | None:
+    """Return a longer run thinned to the default size, or None if it was interrupted."""
+    if not options.get("quiet"):
+        log.info("%s. Sampling again, %d times as long.", status, times)
     try:
-        idata = _run(model, True, options | lengths)
+        idata = _run(model, in_pymc, options | {"draws": times * options.get("draws", _DRAWS)})
     except KeyboardInterrupt:
         return None
     if "interrupted" in idata.attrs:
         return None
     for name, group in list(idata.children.items()):
         if "draw" in group.dims:
-            kept = group.to_dataset().isel(draw=slice(_LONGER - 1, None, _LONGER))
+            whole = group.to_dataset()
+            kept = whole.isel(draw=slice(times - 1, None, times))
+            if "diverging" in whole:  # thinning must hide none
+                marks = whole["diverging"].coarsen(draw=times, boundary="trim").any()
+                kept["diverging"] = marks.dims, marks.values
             idata[name] = kept.assign_coords(draw=range(kept.sizes["draw"])).copy(deep=True)
-    idata.attrs["thinned"] = _LONGER
+    idata.attrs["thinned"] = times
     return idata
 
 

@@ -103,7 +103,8 @@ def test_results_have_an_arviz_summary(given_draws, scattered):
 
 @pytest.mark.parametrize("verb", [*VERBS, bc.to_control, bc.plot_bode])
 def test_an_output_only_model_has_only_poles(given_draws, benchmark_plant, verb):
-    draws = None, given_draws(benchmark_plant)[1].isel(input=slice(0))
+    model, plant = given_draws(benchmark_plant)
+    draws = model, plant.isel(input=slice(0))
     assert_allclose(bc.poles(*draws).modulus[0, 0, ::2], [0.9, 0.88, 0.85])
     with pytest.raises(ValueError, match="no input"):
         verb(*draws)

@@ -46,7 +46,7 @@ REQUESTS = {
     "dummy season": (lambda: bs.components.seasonal(10**6), "999,999 states.*96 TB.*harmonics"),
     "waves": (lambda: bs.components.seasonal(1e9, form="trigonometric"), "harmonics"),
     "structural": (lambda: models.structural(Y, seasonal=10**10), "harmonics"),
-    "arima": (lambda: models.arima(Y, (0, 0, 0), (1, 0, 0, 10**5)), "100,000 states"),
+    "arima": (lambda: models.arima(Y, (0, 0, 0), (10, 0, 0, 10**4)), "100,000 states"),
     "outputs": (lambda: bs.StateSpace(A=1, C=Y[:, None], Q=1, R=1), "20,000 outputs"),
     "view": (
         lambda: bs.StateSpace(np.broadcast_to(np.eye(99), (10**6, 99, 99)), Y[:99], 1, 1),

@@ -41,7 +41,8 @@ def uncompiled():
 
 def reloaded(result, folder, **options):
     result.to_netcdf(folder / "result.nc")
-    load = getattr(xr, f"load_{type(result).__name__.lower()}")
+    kind = xr.DataTree if isinstance(result, xr.DataTree) else type(result)
+    load = getattr(xr, f"load_{kind.__name__.lower()}")
     return load(folder / "result.nc", **options)
 
 
@@ -93,6 +94,7 @@ RESULTS = {
     **on_plant(bs.residuals),
     **on_plant(bs.check_residuals),
     **on_plant(bs.compute_log_likelihood),
+    **on_plant(bs.sample_predictive),
     **on_plant(bs.forecast, u=np.ones((2, 3))),
     **on_plant(control.margins, CONTROLLER, input=NAMES[1], all_crossings=True),
     **on_plant(control.closed_loop, CONTROLLER, input=NAMES[1]),

@@ -1,0 +1,1 @@
+"""Exponential smoothing with Student-t errors, between additive and multiplicative."""
