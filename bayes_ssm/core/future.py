@@ -50,7 +50,7 @@ class Future:
     def _length(self, name: str) -> int | None:
         """Count the rows of some future data, less any that belong to the record itself."""
         value = self.given[name]
-        value = value if name == "times" else as_pandas(value, name)
+        value = value if name == "times" else as_pandas(value, name, self.past)
         if not isinstance(value, pd.Series | pd.DataFrame):
             return len(value) if np.ndim(value) else None
         if name == "times" or not self._is_timed(value.index):
@@ -70,7 +70,7 @@ class Future:
         if name not in self.given:
             raise ValueError(f"the forecast needs {name}=, with a row for each future step")
         self._unused.discard(name)
-        value = as_pandas(self.given[name], name)
+        value = as_pandas(self.given[name], name, self.past)
         value = np.full(self.steps, value) if np.ndim(value) == 0 else value
         names = None if isinstance(columns, int) else list(map(str, columns))
         count = columns if isinstance(columns, int) else len(columns)

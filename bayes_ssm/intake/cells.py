@@ -27,7 +27,7 @@ _CAUSES = {
     r"[<>≤≥]=? ?[+-]?[\d.,]+": "It is a bound, such as a detection limit, and not a value",
     r"#.*[!?]": "It is a spreadsheet's error: correct it, or leave the cell empty for a gap",
     r"[-–—?*]+": "If it marks a gap, read the file with na_values=",
-    r".*[;\t].*": "It seems to hold several columns: read the file with another sep=",
+    r".*[;\t|].*": "It seems to hold several columns: check the file's sep= and decimal=",
     r"\d+[-/.]\d+[-/.]\d+.*|\d{4}-\d\d|\d+:\d\d.*": "It seems to be a time: make times the index",
     r"[+-]?[\d.,]*\d ?[^\d.,].*|[+-]?([^\w\s]|usd|eur|gbp|chf) ?[+-]?[\d.,]+": (
         "It seems to carry a unit or a mark: remove that, and keep the number"

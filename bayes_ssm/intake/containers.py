@@ -12,19 +12,21 @@ from bayes_ssm.aliases import Record
 
 from .cells import is_gap
 from .dates import holds_dates, read_times
+from .suspects import refuse_split_numbers
 
 if TYPE_CHECKING:
     import polars as pl
 
 
-def as_pandas(data: Record, argument: str) -> Any:
+def as_pandas(data: Record, argument: str, like: pd.Index | None = None) -> Any:
     """Return labelled data as a Series or a DataFrame, and lists and arrays as they are.
 
     A table's only column of dates becomes its index. Rows without times get a ``RangeIndex``.
+    ``like`` is as for `read_times`.
     """
-    data = _convert(data, argument)
+    data = as_given(data, argument)
     if isinstance(data, pd.DataFrame):
-        data = _index_by_date(_without_blank_columns(data), argument)
+        data = _index_by_date(data, argument)
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data
     if not isinstance(data.index, pd.MultiIndex) and data.index.isna().any():
@@ -32,7 +34,15 @@ def as_pandas(data: Record, argument: str) -> Any:
         empty = pd.DataFrame(data[untimed]).map(is_gap).all(axis=1).to_numpy()
         if empty.all():  # blank lines of a spreadsheet
             data = data[~untimed]
-    return data.set_axis(read_times(data.index, argument))
+    return data.set_axis(read_times(data.index, argument, like))
+
+
+def as_given(data: Record, argument: str) -> Record:
+    """Do as `as_pandas`, but leave the index and the columns of dates as they are."""
+    data = _convert(data, argument)
+    if isinstance(data, pd.Series | pd.DataFrame):
+        refuse_split_numbers(data.index, argument)
+    return _without_blank_columns(data) if isinstance(data, pd.DataFrame) else data
 
 
 def _convert(data: Any, argument: str) -> Record:

@@ -15,6 +15,7 @@ from bayes_ssm.runtime.results import log
 from .cells import as_floats
 from .containers import as_pandas
 from .dates import read_times
+from .suspects import check_labels, notice_sum
 from .times import Steps, arrange, as_instants, is_consecutive, locate, no_row, show
 
 # The most states or lags of one kind. A filter step for so many takes seconds.
@@ -58,6 +59,8 @@ def read_series(
         index = times if isinstance(times, pd.Index | pd.Series | np.ndarray) else list(times)
         index = read_times(pd.Index(index, name="time"), "times")
         series = replace(series, index=index, is_indexed=True)
+    check_labels(series.index, argument, is_ordered=steps != "any")
+    notice_sum(series.values, series.index, argument)
     index, rows = arrange(series.index, argument if times is None else "times", steps)
     if np.array_equal(rows, np.arange(len(series))):
         series = replace(series, index=index)
@@ -68,10 +71,10 @@ def read_series(
     return series
 
 
-def _read_as_given(data: Record, argument: str) -> Series:
+def _read_as_given(data: Record, argument: str, like: pd.Index | None = None) -> Series:
     if isinstance(data, Series):
         return data
-    table = as_pandas(data, argument)
+    table = as_pandas(data, argument, like)
     values = as_floats(table, argument)
     if values.ndim not in (1, 2):
         raise ValueError(
@@ -100,7 +103,7 @@ def read_regressors(data: Record, argument: str, like: Series | None = None) -> 
         if series.rows is not None and (series.rows < 0).any():
             raise _skips(series.index[series.rows < 0][0], argument)
     else:
-        series = _read_as_given(data, argument)
+        series = _read_as_given(data, argument, like.index)
         values = series.values[_matching_rows(series, like, argument)]
         series = Series(values, like.index, series.columns, series.is_vector, like.is_indexed)
         refuse(series, np.isinf(values), argument, "an infinite value")

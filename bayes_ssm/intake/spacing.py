@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from .clocks import commonest, date_range, localised, summer_shifts, wall_times
+
 # An interval may miss a whole number of steps by this share of one, as rounded times do.
 _SLACK = 0.01
 _DAY = np.timedelta64(1, "D")
@@ -63,10 +65,7 @@ def named_frequency(index: pd.Index) -> pd.offsets.BaseOffset | str | None:
         return None
     for frequency in filter(None, (pd.DatetimeIndex(index, freq="infer").freq, "SMS", "SME")):
         # Inference alone overlooks missing months. A short run fails fast, and cannot overflow.
-        if all(
-            pd.date_range(index[0], periods=len(part), freq=frequency, unit=index.unit).equals(part)
-            for part in (index[:3], index)
-        ):
+        if all(date_range(index, 0, len(x), frequency).equals(x) for x in (index[:3], index)):
             return frequency
     return None
 
@@ -87,7 +86,7 @@ def following_times(index: pd.Index, steps: int) -> pd.Index | None:
         frequency = named_frequency(index)
         if frequency is None:
             return None
-    return pd.date_range(index[-1], periods=steps + 1, freq=frequency, unit=index.unit)[1:]
+    return date_range(index, -1, steps + 1, frequency)[1:]
 
 
 def _median_interval[T: np.generic](places: NDArray[T]) -> T:
@@ -126,20 +125,18 @@ def _plain_ruler(index: pd.Index) -> Spacing:
 
 
 def _date_rulers(index: pd.DatetimeIndex) -> Iterator[Spacing]:
-    wall, zone = index.tz_localize(None).to_numpy(), index.tz
+    wall, zone = wall_times(index), index.tz
 
     def local(times: np.ndarray) -> pd.Index:
-        summer = np.ones(len(times), dtype=bool)
-        dates = pd.DatetimeIndex(times.astype(wall.dtype))
-        return dates.tz_localize(zone, ambiguous=summer, nonexistent="shift_forward")
+        return localised(times.astype(wall.dtype), zone)
 
     def universal(ticks: np.ndarray) -> pd.Index:
         return pd.DatetimeIndex(ticks.astype(wall.dtype), tz="UTC").tz_convert(zone)
 
     typical, days = _median_interval(wall), wall.astype("M8[D]")
-    clock = _commonest(wall - days)
+    clock = commonest(wall - days)
     if typical >= 27 * _DAY:
-        day = _commonest(days - wall.astype("M8[M]")) // _DAY
+        day = commonest(days - wall.astype("M8[M]")) // _DAY
         yield _months(wall, clock, local, day, None)
         yield _months(wall, clock, local, 30, None)  # the last day
         yield _months(wall, clock, local, 0, "forward")  # the first business day
@@ -148,7 +145,23 @@ def _date_rulers(index: pd.DatetimeIndex) -> Iterator[Spacing]:
     if zone is not None and typical >= np.timedelta64(2, "h"):
         yield _ticks(wall.view(np.int64), local, index.unit)
     yield _ticks(index.asi8, universal, index.unit)
-    if 0.9 < typical / _DAY < 4 and np.is_busday(days).all():
+    yield from _business_days(wall, local)
+    # Days of a zone that the times do not name, as when local midnights are stored in UTC.
+    if 0.9 < typical / _DAY < 27 and (shifts := summer_shifts(wall)) is not None:
+        steady = wall - shifts
+
+        def shifted(times: np.ndarray) -> pd.Index:
+            times = times.astype(wall.dtype)
+            return local(times + shifts[np.searchsorted(steady, times, "right") - 1])
+
+        yield _ticks(steady.view(np.int64), shifted, index.unit)
+        yield from _business_days(steady, shifted)
+
+
+def _business_days(wall: np.ndarray, local: Callable[[np.ndarray], pd.Index]) -> Iterator[Spacing]:
+    days = wall.astype("M8[D]")
+    if 0.9 < _median_interval(wall) / _DAY < 4 and np.is_busday(days).all():
+        clock = commonest(wall - days)
         places = np.busday_count(days[0], days) + (wall - days - clock) / _DAY
 
         def business(places: np.ndarray) -> pd.Index:
@@ -177,8 +190,3 @@ def _months(
     step = max(round(_median_interval(places)), 1)
     words = f"{step // 12} year(s)" if step % 12 == 0 else f"{step} month(s)"
     return _measure(places, step, lambda x: local(dates(x)), words)
-
-
-def _commonest[T: np.generic](values: NDArray[T]) -> T:
-    distinct, counts = np.unique(values, return_counts=True)
-    return distinct[counts.argmax()]

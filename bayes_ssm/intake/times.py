@@ -9,6 +9,7 @@ from bayes_ssm.runtime.results import log
 
 from .dates import are_row_numbers
 from .spacing import Spacing, find_spacing, named_frequency
+from .suspects import other_reading
 
 # What a model asks of its times: one step apart; only distinct; or nothing, as in a regression.
 type Steps = Literal["even", "uneven", "any"]
@@ -56,6 +57,7 @@ def arrange(index: pd.Index, argument: str, steps: Steps) -> tuple[pd.Index, np.
                 f"{argument}'s index is out of order ({_some(index)}), and may hold times or old "
                 f"row numbers. Give {argument}.sort_index() to follow the index, or "
                 f"{argument}.reset_index(drop=True) to keep the rows as they stand"
+                f"{other_reading(index)}"
             )
         rows = index.argsort(kind="stable")
         index = index[rows]
@@ -106,7 +108,7 @@ def refuse_repeats(index: pd.Index, argument: str) -> None:
         advice += ". If the clocks went back, use tz_localize(zone, ambiguous='infer')"
     raise ValueError(
         f"{argument} has repeated times: {show(time)} is in rows {_some(pd.Index(rows))} "
-        f"({index.duplicated().sum()} repeat(s) in all). {advice}"
+        f"({index.duplicated().sum()} repeat(s) in all). {advice}{other_reading(index)}"
     )
 
 
@@ -121,13 +123,14 @@ def _refuse_uneven(index: pd.Index, rows: np.ndarray, spacing: Spacing, argument
             f"{argument} is not evenly spaced: its usual step is {spacing.words}, which does not "
             f"fit between {', or '.join(map(between, uneven[:2]))}{more}. Put it on a regular "
             f"grid (resample, asfreq or to_period) or, to {_CONSECUTIVE.format(argument)}"
+            f"{other_reading(index)}"
         )
     if spacing.missing + len(index) > _SPARSEST * len(index):
         longest = int(spacing.counts.argmax())
         raise ValueError(
             f"{argument} is not evenly spaced: {spacing.counts[longest]} steps of {spacing.words} "
             f"lie between {between(longest)}. Is a time mistyped? If those are all gaps, add "
-            "their rows with asfreq or reindex"
+            f"their rows with asfreq or reindex{other_reading(index)}"
         )
 
 
