@@ -2,12 +2,10 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 from bayes_ssm import components
@@ -19,12 +17,16 @@ from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.likelihoods.exponential.distribution import read_known
 from bayes_ssm.likelihoods.exponential.families import find_family
 from bayes_ssm.likelihoods.exponential.families.base import Family
+from bayes_ssm.likelihoods.exponential.families.counts import Poisson
 from bayes_ssm.likelihoods.exponential.feedback import Feedback
 from bayes_ssm.likelihoods.exponential.separation import require_mode
 from bayes_ssm.system.statespace import StateSpace
 
+from .cutpoints import declare_cutpoints
 from .declaration import Declaration, Priors
+from .parts import StructuralParts
 from .signals import join
+from .sparse import deviations, is_sparse, proper_start
 
 
 class Response:
@@ -75,7 +77,7 @@ class Response:
         if keyword is None:
             return {}
         if keyword == "cutpoints":
-            return {keyword: _cutpoints(zoo, self._categories, dims, has_constant)}
+            return {keyword: declare_cutpoints(zoo, self._categories, dims, has_constant)}
         if keyword == "sigma":
             value = zoo.sigma("sigma_obs", scales.squeeze(), dims)
         else:  # 1 / √alpha, the extra coefficient of variation, is standard half-normal
@@ -100,6 +102,39 @@ class Response:
         if len(blocks) != len(self.signals):
             raise ValueError(f"blocks must hold one component for each of {list(self.signals)}")
         return join(zoo, blocks, self.signals, output_offset, initial_mean, initial_cov, presample)
+
+    def is_sparse(self, parts: StructuralParts, asked: bool | None = None) -> bool:
+        """Say whether these are counts too sparse for a level that walks, unless ``asked``."""
+        if asked is not None and not isinstance(asked, bool | np.bool_):
+            raise ValueError(f"sparse must be True, False or None, not {asked!r}")
+        applies = isinstance(self.family, Poisson) and parts.order == 1
+        if asked and not applies:
+            raise ValueError("sparse=True needs trend='level', and a Poisson or negative binomial")
+        if asked is not None or not applies:
+            return bool(asked)
+        # Regressors, or the family's own dispersion, may explain what looks like lumps.
+        may_be_lumpy = parts.X is None and self.family.parameter is None
+        period = round(parts.seasons[0].period) if parts.seasons else 1
+        columns = zip(self.series.values.T, self._exposure().T, strict=True)
+        return all(is_sparse(y, exposure, period, may_be_lumpy) for y, exposure in columns)
+
+    def deviations(self, zoo: Declaration) -> list[components.Component]:
+        """Declare, for each signal, a deviation from the level that dies away."""
+        return deviations(zoo, len(self.signals))
+
+    def with_proper_start(self, system: StateSpace, sparse: bool) -> StateSpace:
+        """Give the seasons a proper first state or, for ``sparse`` counts, every part."""
+        if not sparse:
+            return proper_start(system, None)
+        y = self.series.values
+        exposure = np.where(np.isnan(y), 0, self._exposure()).sum(axis=0)
+        if not exposure.all():
+            raise ValueError("exposure is zero wherever y is observed")
+        return proper_start(system, np.log(np.nansum(y, axis=0).clip(0.5) / exposure))
+
+    def _exposure(self) -> Array:
+        known = read_known(self.family, self._known, self.series, None)[1]
+        return np.broadcast_to(known, self.series.values.shape)
 
     def require_mode(self, model: pm.Model) -> None:
         """Refuse a finished model whose diffuse states have no mode, as if all counts are zero."""
@@ -173,47 +208,6 @@ def _read_response(y: Record, family: Family, cutpoints: Matrix | None) -> tuple
 
 def _codes(column: pd.Series) -> pd.Series:
     return column.cat.codes.where(column.notna()).rename(column.name)
-
-
-def _cutpoints(
-    zoo: Declaration, categories: list[str], dims: tuple[str, ...], has_constant: bool
-) -> Variable:
-    """A constant in the signal would shift every cutpoint, so the first is then zero."""
-    labels = [f"{low}|{high}" for low, high in pairwise(categories)]
-    zoo.model.add_coord("cutpoint", labels)
-    shape = tuple(len(zoo.model.coords[dim]) for dim in dims)
-    if zoo.accepts("cutpoints"):
-        return _given_cutpoints(zoo, (*dims, "cutpoint"), (*shape, len(labels)))
-    first = pt.zeros(shape)
-    if not has_constant:
-        first = zoo.parameter("first_cutpoint", pm.Normal.dist(0, 5), dims)
-    steps = [first[..., None]]
-    if len(labels) > 1:
-        zoo.model.add_coord("inner_category", categories[1:-1])
-        # The bound cuts off no mass, and keeps a search from gaps at which rounding takes over.
-        default = pm.Truncated.dist(pm.Gamma.dist(2, 1), lower=0, upper=50)
-        gaps = zoo.parameter("cutpoint_gaps", default, (*dims, "inner_category"))
-        if gaps in zoo.model.data_vars and (gaps.get_value() <= 0).any():
-            raise ValueError("priors['cutpoint_gaps'] must be positive")
-        steps.append(gaps)
-    cutpoints = pt.concatenate(steps, axis=-1).cumsum(axis=-1)
-    return pm.Deterministic("cutpoints", cutpoints, dims=(*dims, "cutpoint"))
-
-
-def _given_cutpoints(zoo: Declaration, dims: tuple[str, ...], shape: tuple[int, ...]) -> Variable:
-    prior = zoo.given["cutpoints"]
-    if not is_symbolic(prior):
-        fixed = zoo.parameter("cutpoints", prior, dims)
-        if (np.diff(fixed.get_value()) <= 0).any():
-            raise ValueError(f"priors['cutpoints'] must increase, but is {prior!s}")
-        return fixed
-    with pm.Model(coords=zoo.model.coords, model=None) as scratch:  # to look at the prior first
-        trial = Declaration(scratch, zoo.given).parameter("cutpoints", prior, dims)
-    draws = pm.draw(trial, 51, random_seed=0, mode="FAST_COMPILE")
-    start = np.median(np.sort(draws), axis=0).reshape(shape)
-    ordered = pm.distributions.transforms.ordered
-    variable = zoo.parameter("cutpoints", prior, dims, start=start, default_transform=ordered)
-    return pt.sort(variable)  # a draw from the prior does not pass through the transform
 
 
 def _past_regressors(

@@ -214,7 +214,7 @@ def test_the_chickenpox_record_fits(record):
         (np.zeros(20), "poisson", {}, "no posterior mode.*always 0"),
         (np.full(20, 3), "binomial", {"trials": 3}, "no posterior mode.*always 3"),
         (np.ones(20), "bernoulli", {"link": "probit"}, "no posterior mode"),
-        ((COUNTS + 1) * (np.arange(80) % 4 > 0), "poisson", {"seasonal": 4}, "no posterior mode"),
+        (np.zeros(20), "poisson", {"seasonal": 4}, "no posterior mode.*sparse=True"),
         (X.price > 0, "bernoulli", {"X": X}, "no posterior mode"),
         (np.eye(3)[CODES % 2], "multinomial", {}, "no posterior mode"),
         ([1, 2, -1, 4], "poisson", {"lags": 1}, "a negative count at time 2"),

@@ -21,6 +21,7 @@ from . import signals
 from .distribution import ExponentialFamilyRV
 from .forecast import forecast_counts
 from .response import mean_response
+from .tails import notice_far_tail
 from .working_model import SignalProblem, SignalSystem, Working
 
 
@@ -153,7 +154,9 @@ class ExponentialFamilyFit(Fit, op=ExponentialFamilyRV):
             return forecast_counts(self.family, drawn, self.y, future.steps, self.feedback, rng)
 
         rng = np.random.default_rng(random_seed)
-        arrays = self.collect("Forecasting", outputs, work, rng=rng, data=data)
+        *arrays, mean, sd = self.collect("Forecasting", outputs, work, rng=rng, data=data)
+        if self.family.link == "log":
+            notice_far_tail(mean, sd)
         return self.label_forecast(arrays, future.time)
 
 

@@ -29,8 +29,11 @@ def forecast_counts(
     steps: int,
     feedback: Feedback | None,
     rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
-    """Return a path, the mean and the sd. The parts that vary in time cover the future too."""
+) -> tuple[Array, ...]:
+    """Return a path, the mean and the sd of y, and then the mean and the sd of the signal.
+
+    The parts that vary in time cover the future too.
+    """
     past, system, u = len(y), parts.system, parts.u
     if len(parts.known) not in (1, past + steps):
         raise ValueError(f"the forecast needs {family.known}=, with a row for each future step")
@@ -57,7 +60,7 @@ def forecast_counts(
     with np.errstate(over="ignore"):
         draw = family.draw(rng, np.nan_to_num(eta), known, parts.parameters.T)
     draw = np.where(proper_cells(family, signals), draw, np.nan)
-    return draw, *predict(family, signals, known, parts.parameters)
+    return draw, *predict(family, signals, known, parts.parameters), signals.mean, signals.sd
 
 
 def _fed_back(
@@ -66,7 +69,7 @@ def _fed_back(
     known: Array,
     feedback: Feedback,
     rng: np.random.Generator,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, ...]:
     """Simulate paths in which each value becomes a regressor. The future loadings are zero."""
     family, own, past, steps = record.family, record.parts.parameters.T, len(record.y), len(known)
     first = kalman.moments(whole.system, whole.u, whole.y, PREDICTED, covariances=True, last=steps)
@@ -98,4 +101,5 @@ def _fed_back(
                 )
             history.append(feedback.regressors(paths[:, t], sizes))
         expected, variances = family.moments(eta, known, own)
-        return paths[0], *mean_and_sd(expected, np.full(_PATHS, 1 / _PATHS), variances)
+        moments = mean_and_sd(expected, np.full(_PATHS, 1 / _PATHS), variances)
+        return paths[0], *moments, eta.mean(axis=0), eta.std(axis=0)

@@ -35,7 +35,7 @@ def require_mode(model: pm.Model, series: Series) -> None:
     raise NoModeError(
         "y leaves the diffuse states with no posterior mode: it is all zeros or all successes, "
         f"overall or in one season, category or range of a regressor. {where}. Give initial_mean "
-        "and initial_cov, or leave that part out"
+        "and initial_cov, or leave that part out. Counts also take sparse=True"
     )
 
 
