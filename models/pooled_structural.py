@@ -7,7 +7,7 @@
 >>> bs.forecast(model, bs.sample(model), steps=12).sel(series="north")
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -44,23 +44,27 @@ def pooled_structural(
     cycle: tuple[float, float] | None = None,
     ar: int = 0,
     ma: int = 0,
+    columns: Sequence[Hashable | list[Hashable]] | None = None,
     priors: Priors = None,
 ) -> pm.Model:
     """Model many series of one kind, each with its own states and partly pooled noise levels.
 
     Parameters
     ----------
-    y : dict or list of series, or a table with a column for each
+    y : dict or list of series, a table with a column for each, or a long table
         Their lengths and first dates may differ. They should be in comparable units, or in logs.
     trend, seasonal, seasonal_form, harmonics, cycle, ar, ma
         As in `structural`. The ARMA coefficients and the cycle's period and damping are shared.
     X : array or DataFrame, optional
         Regressors that all series share, over all their times. Each has its own coefficients.
+    columns : (id, time, value), optional
+        The columns of a long table, if they are not plain from its contents. A list of columns may
+        form the id.
     priors : dict, optional
         For each sd of `structural`, such as ``sigma_obs``: ``sigma_obs_typical`` and
         ``sigma_obs_spread`` (0 pools it fully), or ``sigma_obs`` itself, which is then not pooled.
     """
-    batch = read_batch(y, "y")
+    batch = read_batch(y, "y", columns=columns)
     if len(batch.first.columns) != 1:
         raise ValueError(f"each series of y must have one column, not {list(batch.first.columns)}")
     parts = StructuralParts.read(batch, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma)

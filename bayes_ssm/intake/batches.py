@@ -11,6 +11,8 @@ from bayes_ssm.kernels.arrays import Array, Indices, Mask
 from bayes_ssm.runtime.results import log
 
 from . import Series, as_pandas, read_regressors, read_series
+from .long_tables import Columns, split_long
+from .suspects import notice_time_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +64,13 @@ def is_batch(data: object, width: int | None = None) -> bool:
     return len(data) < length if width is None else length != width
 
 
-def by_name(data: Records, argument: str) -> dict[Hashable, Record]:
-    """Return the items of a dict or a list, or the columns of a table."""
+def by_name(data: Records, argument: str, columns: Columns | None = None) -> dict[Hashable, Record]:
+    """Return the items of a dict or a list, the series of a long table, or a table's columns."""
     items: dict[Hashable, Record]
-    if isinstance(data, Mapping):
+    is_table = columns is not None or not isinstance(data, Mapping | list | tuple)
+    if is_table and (long := split_long(data, argument, columns)) is not None:
+        items = {name: _trimmed(x) if x.ndim == 1 else x for name, x in long.items()}
+    elif isinstance(data, Mapping):
         items = dict(data.items())
     elif isinstance(data, list | tuple):
         items = dict(enumerate(data))
@@ -76,6 +81,7 @@ def by_name(data: Records, argument: str) -> dict[Hashable, Record]:
         table = pd.DataFrame(table)
         if not table.columns.is_unique:
             raise ValueError(f"{argument} has columns with the same name")
+        notice_time_column(table.items(), argument)
         items = {name: _trimmed(column) for name, column in table.items()}
     if not items:
         raise ValueError(f"{argument} holds no series")
@@ -117,12 +123,15 @@ def _read_members[T](
     return members
 
 
-def read_batch(data: Records | Batch, argument: str) -> Batch:
-    """Read observations. Records align on their times, or else all start at position 0."""
+def read_batch(data: Records | Batch, argument: str, *, columns: Columns | None = None) -> Batch:
+    """Read observations. Records align on their times, or else all start at position 0.
+
+    ``columns`` names the id, the time and the value of a long table.
+    """
     if isinstance(data, Batch):
         return data
     members = _read_members(
-        by_name(data, argument), argument, lambda _, x: read_series(x, argument)
+        by_name(data, argument, columns), argument, lambda _, x: read_series(x, argument)
     )
     is_mixed = len({isinstance(name, str) for name in members}) > 1
     if is_mixed or any(isinstance(name, tuple) for name in members):  # neither makes a coordinate

@@ -15,7 +15,7 @@ from bayes_ssm.runtime.results import log
 from .cells import as_floats
 from .containers import as_pandas
 from .dates import read_times
-from .suspects import check_labels, notice_sum
+from .suspects import check_labels, notice_sum, notice_time_column
 from .times import Steps, arrange, as_instants, is_consecutive, locate, no_row, show
 
 # The most states or lags of one kind. A filter step for so many takes seconds.
@@ -61,6 +61,8 @@ def read_series(
         series = replace(series, index=index, is_indexed=True)
     check_labels(series.index, argument, is_ordered=steps != "any")
     notice_sum(series.values, series.index, argument)
+    if argument == "y" and len(series.columns) > 1:  # among regressors, time is a trend
+        notice_time_column(zip(series.columns, series.values.T, strict=True), argument)
     index, rows = arrange(series.index, argument if times is None else "times", steps)
     if np.array_equal(rows, np.arange(len(series))):
         series = replace(series, index=index)

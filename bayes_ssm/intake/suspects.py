@@ -1,9 +1,11 @@
 """Name the signs that a table was not read as its author meant it."""
 
 import re
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import log
@@ -11,6 +13,7 @@ from bayes_ssm.runtime.results import log
 from .words import ROMAN, is_total, month_number, tokens
 
 _SPLIT = re.compile(r".*([;\t|])\s*\D{0,4}\d[\d.' \u00a0]*")
+TIME_NAME = re.compile(r"t|ds|time(stamp|_idx)?|date|period|year|quarter|month|week|day|step")
 _OF_TIME = {
     *("mon", "tue", "wed", "thu", "fri", "sat", "sun"),
     *("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday"),
@@ -74,6 +77,17 @@ def _count_up(labels: list[str]) -> bool:
     if any(len(x) != 3 or x[::2] != parts[0][::2] for x in parts):
         return False
     return bool((np.diff([int(x[1]) for x in parts]) == 1).all())
+
+
+def notice_time_column(columns: Iterable[tuple[Hashable, ArrayLike]], argument: str) -> None:
+    """Warn of a column of numbers that is named like times, and runs one way like them."""
+    for name, values in columns:
+        if TIME_NAME.fullmatch(str(name).strip().lower()):
+            times = pd.Index(values)
+            is_sorted = times.is_monotonic_increasing or times.is_monotonic_decreasing
+            if is_sorted and times.is_unique and times.dtype.kind in "iuf":
+                message = "%s's column %r is taken as data. If it holds times, make it the index."
+                log.warning(message, argument, name)
 
 
 def notice_sum(values: Array, index: pd.Index, argument: str) -> None:

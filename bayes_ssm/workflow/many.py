@@ -15,6 +15,7 @@ from bayes_ssm.core.estimation import METHODS
 from bayes_ssm.core.graph import require_model
 from bayes_ssm.intake import read_count
 from bayes_ssm.intake.batches import by_name
+from bayes_ssm.intake.long_tables import Columns
 from bayes_ssm.runtime.interruption import keeping_draws
 from bayes_ssm.runtime.parallel import usable_cores
 from bayes_ssm.runtime.progress import progress
@@ -60,6 +61,7 @@ def fit_many(
     data: Records | Mapping[Hashable, object],
     method: str = "sample",
     *,
+    columns: Columns | None = None,
     random_seed: RandomSeed = None,
     cores: int | None = None,
     client: Any = None,
@@ -73,10 +75,13 @@ def fit_many(
     ----------
     build : function
         From one series to its model: ``models.local_level``, say, or a lambda.
-    data : dict or list of series, or a table with a column for each
+    data : dict or list of series, a table with a column for each, or a long table
         A tuple, such as ``(y, u)``, is passed to ``build`` as several arguments.
     method : {"sample", "map", "likelihood", "em", "gcv"}
         As ``bs.sample``, or as ``bs.empirical_bayes`` with that method.
+    columns : (id, time, value), optional
+        The columns of a long table, if they are not plain from its contents. A list of columns may
+        form the id. With a list for the value, ``build`` gets a table of those columns.
     random_seed
         A series' result depends on this and on its name, and not on where it runs.
     cores : int, optional
@@ -107,7 +112,8 @@ def fit_many(
         raise TypeError(f"method={method!r} takes the options {sorted(known)}, not {unknown}")
     if client is not None and not hasattr(client, "get_executor"):
         raise TypeError(f"client must be a dask.distributed.Client, not {type(client).__name__}")
-    items, cores = by_name(data, "data"), read_count(cores or usable_cores(), "cores")
+    items = by_name(data, "data", columns)
+    cores = read_count(cores or usable_cores(), "cores")
     root = int(np.random.default_rng(random_seed).integers(2**63))
     store = Store(folder)
 
@@ -158,6 +164,9 @@ def _report(outcomes: Mapping[Any, Any]) -> Fits:
             earlier,
             len(fits),
         )
+    if noticed := [name for name, fit in fits.items() if "notices" in fit.attrs]:
+        message = "%d of %d fits have attrs['notices'] on how their data were read. For %r: %s"
+        log.warning(message, len(noticed), len(fits), noticed[0], fits[noticed[0]].attrs["notices"])
     if doubtful := sum(fit.attrs["status"] != CONVERGED for fit in fits.values()):
         log.warning("%d of %d fits may not have converged: see .status.", doubtful, len(fits))
     return fits
@@ -176,8 +185,27 @@ def _fit(task: _Task) -> xr.DataTree | str | None:
             log.setLevel(level)
 
 
+def _build(task: _Task) -> tuple[pm.Model, str]:
+    """Return the model, and the warnings that building it logged, which a worker cannot show."""
+    notices: dict[str, None] = {}
+
+    def keep(record: logging.LogRecord) -> bool:
+        notices[record.getMessage()] = None
+        return False
+
+    level = log.level
+    log.setLevel(logging.WARNING)
+    log.addFilter(keep)
+    try:
+        model = task.build(*task.data) if isinstance(task.data, tuple) else task.build(task.data)
+    finally:
+        log.removeFilter(keep)
+        log.setLevel(level)
+    return model, " ".join(notices)
+
+
 def _fit_or_raise(task: _Task) -> xr.DataTree | None:
-    model = task.build(*task.data) if isinstance(task.data, tuple) else task.build(task.data)
+    model, notices = _build(task)
     require_model(model)
     options = task.options
     settings = task.method, sorted(options.items()), task.seeded and task.seed
@@ -204,4 +232,6 @@ def _fit_or_raise(task: _Task) -> xr.DataTree | None:
     if "interrupted" in fit.attrs:  # part of a fit must not be stored as the whole
         raise KeyboardInterrupt
     fit.attrs["fingerprint"] = key
+    if notices:
+        fit.attrs["notices"] = notices
     return stamped(fit)
