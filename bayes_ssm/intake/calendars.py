@@ -179,7 +179,7 @@ def _are_years_of(months: Indices, numbers: Indices) -> bool:
 
 def _wraps(years: Indices, numbers: Indices) -> bool:
     """Say whether the numbers count up by one to their highest, and start again in a new year."""
-    highest = numbers.max()
+    highest = int(numbers.max())
     ends, starts = years[numbers >= min(highest, 52)], years[numbers == 1]
     return bool(np.isin(ends + 1, starts).any() and (highest > 4 or len(set(numbers)) == highest))
 

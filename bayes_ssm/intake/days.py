@@ -19,6 +19,7 @@ _SPELLED = re.compile(
 _OFFSET = re.compile(r"(:\d\d(?:\.\d+)?) ?(Z|UTC|[+-]\d\d(:?\d\d)?)$")
 _FIX = "Convert the times with pd.to_datetime(..., format=)"
 _WEEK_OF = re.compile(r"^(w/?[ce]|week (of|ending|ended|commencing|beginning|starting)):? ", re.I)
+_WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? (?=\d+[-/.]\d)", re.I)
 _SPAN = re.compile(r"(\d{4}-\d\d-\d\d)(/| - | to )\d{4}-\d\d-\d\d")
 _SPACED = re.compile(r"(\d+)\. ?(\d\d?)\. ?(\d+)\.?")
 _MARKED = re.compile(r"(\d{4}) ?[M年년] ?(\d\d?) ?[D月월] ?(\d\d?) ?[日일]?")
@@ -38,7 +39,7 @@ def _respelled(text: str) -> str:
     """Write a day in digits, whatever the language of its month. Other text stays as it is."""
     if _YEAR_FIRST.fullmatch(text):
         return text
-    bare = _WEEK_OF.sub("", text)
+    bare = _WEEKDAY.sub("", _WEEK_OF.sub("", text))
     if span := _SPAN.fullmatch(bare):
         return span[1]
     day = re.sub(_CLOCK + "$", "", bare)

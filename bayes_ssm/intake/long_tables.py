@@ -75,9 +75,11 @@ def _with_index_as_columns(data: pd.Series | pd.DataFrame) -> pd.DataFrame:
 def _read_columns(
     columns: Columns, table: pd.DataFrame, argument: str
 ) -> tuple[list[Hashable], Hashable, Hashable | list[Hashable]]:
-    if not isinstance(columns, list | tuple) or len(columns) != 3 or isinstance(columns[1], list):
+    if not isinstance(columns, list | tuple) or len(columns) != 3:
         raise ValueError(f"columns must name the id, the time and the value, not {columns!r}")
     key, time, value = columns
+    if isinstance(time, list):
+        raise ValueError(f"columns must name one column of times: make dates of {time} first")
     ids, values = (x if isinstance(x, list) else [x] for x in (key, value))
     named, present = [*ids, time, *values], list(table.columns)
     if missing := [name for name in named if present.count(name) != 1]:

@@ -12,7 +12,7 @@ from bayes_ssm.runtime.results import log
 
 from .words import ROMAN, is_total, month_number, tokens
 
-_SPLIT = re.compile(r".*([;\t|])\s*\D{0,4}\d[\d.' \u00a0]*")
+_SPLIT = re.compile(r".*([;\t])\s*\D{0,4}\d[\d.' \u00a0]*")
 TIME_NAME = re.compile(r"t|ds|time(stamp|_idx)?|date|period|year|quarter|month|week|day|step")
 _OF_TIME = {
     *("mon", "tue", "wed", "thu", "fri", "sat", "sun"),
@@ -33,11 +33,23 @@ def refuse_split_numbers(index: pd.Index, argument: str) -> None:
         )
 
 
+def packed_dates(index: pd.Index) -> str:
+    """Return a sentence if whole numbers may be months or weeks, as 2312 and 122023 may."""
+    if index.dtype.kind not in "iu" or index.min() < 100:
+        return ""
+    (hundreds, last), (first, years) = np.divmod(index, 100), np.divmod(index, 10_000)
+    is_year_first = hundreds.nunique() > 1 and last.min() > 0 and last.max() <= 53
+    is_year_last = first.min() > 0 and first.max() <= 53 and 1900 < years.min() < years.max() < 2100
+    if is_year_first or is_year_last:
+        return ". If the numbers spell months or weeks, convert them with pd.to_datetime"
+    return ""
+
+
 def other_reading(index: pd.Index) -> str:
     """Return a sentence on what else whole numbers may be, to end a refusal of them as times."""
     if index.dtype.kind not in "iu":
         return ""
-    words = ""
+    words = packed_dates(index)
     if index.min() > 10_000 and index.max() < 60_000:
         words += ". For Excel's day numbers, use pd.to_datetime(..., unit='D', origin='1899-12-30')"
     if index.name is None:

@@ -9,7 +9,7 @@ from bayes_ssm.runtime.results import log
 
 from .dates import are_row_numbers
 from .spacing import Spacing, find_spacing, named_frequency
-from .suspects import other_reading
+from .suspects import other_reading, packed_dates
 
 # What a model asks of its times: one step apart; only distinct; or nothing, as in a regression.
 type Steps = Literal["even", "uneven", "any"]
@@ -74,8 +74,9 @@ def arrange(index: pd.Index, argument: str, steps: Steps) -> tuple[pd.Index, np.
         _refuse_uneven(index, rows, spacing, argument)
         skipped, words = spacing.skipped().rename(index.name), spacing.words
     log.warning(
-        "%s has no row for %d period(s) at its step of %s, which became gaps: %s. To %s.",
+        "%s has no row for %d period(s) at its step of %s, which became gaps: %s. To %s%s.",
         *(argument, len(skipped), words, _some(skipped), _CONSECUTIVE.format(argument)),
+        packed_dates(index),
     )
     index = index.append(skipped)
     order = index.argsort()

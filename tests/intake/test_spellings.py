@@ -68,7 +68,7 @@ LAYOUTS = [
     (WEEKS, "%G-W%V|%GW%V|W{w} %G|Week {w}, %G|KW %V/%G|%G-KW%V|%GU%V|%GV%V|S%V %G|%G-%V|%V/%G"),
     (WEEKS, "%gW%V|KW%V %g|w/c %d %b %Y|Week ending %d/%m/%Y|%Y-%m-%d/{next:%Y-%m-%d}"),
     (DAYS, "%d-%b-%y|%d%b%Y|%d. {de} %Y|%d {fr} %Y|%d de {es} de %Y|%Y %b %d|%a %d %b %y"),
-    (DAYS, "%YM%mD%d|%Y年{m}月%d日|%Y. %m. %d.|%d. {m}. %Y"),
+    (DAYS, "%YM%mD%d|%Y年{m}月%d日|%Y. %m. %d.|%d. {m}. %Y|%a %d/%m/%Y"),
     (YEARS, "FY%Y|FY%y|FY %Y/{next:%y}|%Y/{next:%y}|%Y-{next:%y}|%Y\u2013{next:%Y}|%y/{next:%y}"),
     (YEARS, "FY%y-{next:%y}|CY%Y|%Y年"),
 ]
@@ -154,6 +154,7 @@ def test_the_first_weeks_of_a_year_continue_weeks():
         (pd.date_range("2023", periods=12, freq="ME").strftime("%d-%b"), "cannot be put in order"),
         (WEEKS[:40].strftime("%b %d"), "cannot be put in order"),
         (sorted(MONTHS[:12].strftime("%B")), "from 'April' to 'September'"),
+        ([2211, 2212, *range(2301, 2313)], "spell months or weeks"),
         (["Week 1", "Week 10", "Week 2"], "cannot be put in order"),
         (["Spring 2020", "Autumn 2020", "Spring 2021"], "cannot be put in order"),
         (["2023-W52", "2024-W00", "2024-W01"], "cannot be put in order"),
@@ -184,6 +185,7 @@ def test_other_labels_pass_quietly(labels, caplog):
         (["2023Q3", "2023Q4", "2023Q5"], "no quarter 5"),
         ([202351, 202352, 202400, 202401], "split at the new year"),
         ([202312, 202313, 202401, 202402], "a year may have 13"),
+        ([112023, 122023, 12024, 22024], "spell months or weeks"),
         ([45292, 45323, 45352, 45383, 45413], "Excel's day numbers"),
     ],
 )
