@@ -10,7 +10,7 @@ import json
 import pymc as pm
 import xarray as xr
 
-from .format_1 import parameters_in
+from .format_1 import advice, parameters_in
 from .graph import named_parents
 from .record import records_of
 
@@ -40,7 +40,8 @@ def require_structure(model: pm.Model, posterior: xr.Dataset) -> None:
             if ours.get(key, theirs) != theirs:
                 raise ValueError(
                     f"idata is the result of another model: for {name}, the {key} is {theirs} "
-                    f"there and {ours[key]} here. To use its draws anyway, first "
+                    f"there and {ours[key]} here.{advice(record.owner.op.equations, posterior)} "
+                    "To use its draws anyway, first "
                     f"del idata.posterior.attrs[{ATTRIBUTE!r}]"
                 )
         if record.owner.op.equations:

@@ -219,7 +219,7 @@ def _fit_or_raise(task: _Task) -> xr.DataTree | None:
             model, task.method, random_seed=task.seed, progressbar=False, **options
         )
     elif is_all_nuts(model):
-        options = {"chains": 4, "target_accept": 0.9} | options
+        options = {"chains": 4} | options
         fit = keeping_draws(
             sample_nuts, False, model=model, random_seed=task.seed, cores=1, **options
         )

@@ -129,3 +129,11 @@ def test_the_share_of_the_tail():
     parts = density * np.exp(grid)
     expected = parts[density.cumsum() > 0.99 * density.sum()].sum() / parts.sum()
     assert tail_share(mean, sd) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_fit_of_the_first_release_is_told_how_to_get_its_model():
+    y = np.r_[np.zeros(20), 3, np.zeros(10), 2, np.zeros(7)]
+    fit = bs.empirical_bayes(bs.models.dynamic_glm(y, "poisson", sparse=False), starts=1)
+    fit["posterior"].attrs["bayes_ssm_version"] = "0.1.0"
+    with pytest.raises(ValueError, match="build it with sparse=False"):
+        bs.smooth_states(bs.models.dynamic_glm(y, "poisson"), fit)
