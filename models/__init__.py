@@ -2,6 +2,7 @@
 
 from .arima import arima
 from .arx import arx
+from .dynamic_factor import dynamic_factor
 from .dynamic_glm import dynamic_glm
 from .epidemic import seir, sir
 from .ets import ets
@@ -25,6 +26,7 @@ from .varmax import varmax
 __all__ = [
     "arima",
     "arx",
+    "dynamic_factor",
     "dynamic_glm",
     "dynamic_regression",
     "ets",

@@ -68,6 +68,17 @@ ZOO = {
     "hmm": Row(lambda: models.hmm(WALK, 2, "gaussian")),
     "hmm-poisson": Row(lambda: models.hmm(TALLIES.north, 2, "poisson"), method="em"),
     "hmm-categorical": Row(lambda: models.hmm(WALK.rank() // 20, 2, "categorical")),
+    "hmm-switching": Row(
+        lambda: models.hmm(WALK, 2, X=X, ar=2, Z=np.cos(np.arange(60)), switching="mu"),
+        {"X": X_FUTURE, "Z": np.cos(np.arange(60, 66))},
+    ),
+    "hmm-sequences": Row(
+        lambda: models.hmm(dict(TALLIES), 2, "poisson", X=X.price), {"X": X_FUTURE.price}
+    ),
+    "dynamic_factor": Row(lambda: models.dynamic_factor(NOISE.assign(mix=STATIONARY))),
+    "dynamic_factor-two": Row(
+        lambda: models.dynamic_factor(NOISE.assign(mix=STATIONARY, walk=WALK), 2)
+    ),
     "ets": Row(lambda: models.ets(WALK, "linear")),
     "varmax": Row(lambda: models.varmax(NOISE, (1, 0), X), {"X": X_FUTURE}),
     "plant": Row(lambda: models.plant(RESPONSE, X.price), {"u": X_FUTURE.price}),

@@ -31,6 +31,7 @@ STEPPED = {
     "traffic_speed": lambda y, X=X, **k: models.traffic_speed(y, X, **k),
     "ets": lambda y, X=X, **k: models.ets(y, "linear", **k),
     "hmm": lambda y, X=X, **k: models.hmm(y, 2, "gaussian", **k),
+    "hmm-switching": lambda y, X=X, **k: models.hmm(y, 2, X=X, ar=1, Z=X, **k),
     "noisy_ar1": lambda y, X=X, **k: models.noisy_ar1(y, **k),
     "nonlinear_benchmark": lambda y, X=X, **k: models.nonlinear_benchmark(y, **k),
     "stochastic_volatility": lambda y, X=X, **k: models.stochastic_volatility(y, **k),
@@ -75,6 +76,12 @@ def test_uneven_times(name):
             ZOO[name](Y.set_axis(index), X.set_axis(index))
     else:
         assert contents(ZOO[name](Y.set_axis(index), X.set_axis(index)))["time"] == list(index)
+
+
+def test_an_untidy_table_gives_the_same_factor_model():
+    table = X.assign(sales=Y).mask(Y.isna(), axis=0)
+    untidy = pl.from_pandas(table.dropna().sample(frac=1, random_state=0).reset_index().astype(str))
+    np.testing.assert_equal(*(contents(models.dynamic_factor(y)) for y in (untidy, table)))
 
 
 def test_an_epidemic_keeps_its_own_times():

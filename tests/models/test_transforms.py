@@ -153,7 +153,7 @@ def test_do(name):
     assert_same_verbs(name, fixed, model, posterior, other)
 
 
-@pytest.mark.parametrize("name", [*WITH_X, "linear_regression"])
+@pytest.mark.parametrize("name", [*WITH_X, "hmm-switching", "linear_regression"])
 def test_set_data(name, monkeypatch):
     (model, posterior), fresh = fitted(name), afresh(name, monkeypatch, ["X"], shuffled)
     model = model.copy()

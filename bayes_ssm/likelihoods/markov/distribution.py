@@ -1,101 +1,24 @@
 """The distribution of a whole record from a hidden Markov model, with the states summed out."""
 
-from collections.abc import Sequence
-
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pymc.distributions.distribution import Distribution
-from pymc.logprob.abstract import _logprob
-from pymc.pytensorf import normalize_rng_param
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
-from pytensor.raise_op import CheckAndRaise
 from scipy.sparse.csgraph import connected_components
 
-from bayes_ssm.aliases import Dims, Matrix, Record
-from bayes_ssm.core.estimation import Estimation
+from bayes_ssm.aliases import Dims, Matrix, Record, Records
 from bayes_ssm.core.labels import Labels
-from bayes_ssm.core.record import RecordRV, register_record
-from bayes_ssm.intake import read_count, read_series
+from bayes_ssm.core.record import register_record
+from bayes_ssm.intake import Series, read_count, read_series
 from bayes_ssm.intake.matrices import is_symbolic, read_matrix, shape_of
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.markov.chain import SUM_TOLERANCE
 
-from .emissions import EMISSIONS, Emission
-from .estimators import baum_welch
-from .op import MarkovLogDensity, SimulateChain
-
-INVALID_CHAIN = (
-    "the chain is not valid for some draw: transition's rows and initial must be probabilities "
-    "that sum to 1, and without initial every state must be able to reach every other"
-)
-
-
-class HiddenMarkovRV(RecordRV):
-    """Its inputs are the generator, transition, initial, the emission's parameters and the record.
-
-    An empty ``initial`` stands for the stationary distribution.
-    """
-
-    name = "hidden_markov"
-    _print_name = ("HiddenMarkov", "\\operatorname{HiddenMarkov}")
-    __props__ = (*RecordRV.__props__, "emission")
-    emission: Emission
-
-    def unpack(self, inputs: Sequence[Variable]) -> list[Variable]:
-        """Return the kernels' transition, initial and theta from a node's inputs."""
-        return [*inputs[1:3], self.emission.theta(inputs[3:-1], len(self.labels.state))]
-
-    def checked(self, inputs: Sequence[Variable]) -> list[Variable]:
-        """Do as `unpack`, with the shapes checked: ``pm.set_data`` can change them."""
-        return _of_size(len(self.labels.state), *self.unpack(inputs))
-
-    @classmethod
-    def rv_op(
-        cls, emission: Emission, values: Sequence[Variable], record: Variable, *, labels: Labels
-    ) -> Variable:
-        inputs = [normalize_rng_param(None), *values, record]
-        inner = [variable.type() for variable in inputs]
-        rng, uniforms = pt.random.uniform(size=inner[-1].shape, rng=inner[0], return_next_rng=True)
-        n = len(labels.state)
-        transition, initial, theta = _of_size(n, inner[1], inner[2], emission.theta(inner[3:-1], n))
-        path = SimulateChain()(transition, initial, uniforms)
-        path = CheckAndRaise(ValueError, INVALID_CHAIN)(path, (path >= 0).all())
-        rng, y = emission.symbolic_draw(theta[:, path], rng)
-        y = pt.specify_shape(y.astype("float64"), record.type.shape)
-        return cls(inner, [rng, y], labels=labels, emission=emission)(*inputs)
-
-    def structure(self, record: Variable) -> dict[str, object]:
-        return {"family": f"hidden Markov ({', '.join(self.emission.names)})"}
-
-    def default_equations(self, model: pm.Model, record: Variable) -> list[str]:
-        _, _, initial, *_ = record.owner.inputs
-        return [chain_equations(record.name, self.emission, initial.type.shape == (0,))]
-
-    def estimate(self, record: Variable, request: Estimation) -> xr.DataTree | None:
-        if request.method != "em":
-            return None
-        request.require_one_record()
-        with request.progress() as advance:
-            optimum = baum_welch(request.parameters, request.starts, request.rng, advance)
-        return request.result(optimum)
-
-
-@_logprob.register(HiddenMarkovRV)
-def _logp(
-    op: HiddenMarkovRV, values: Sequence[Variable], *inputs: Variable, **_: object
-) -> Variable:
-    y = pt.as_tensor(values[0]).astype("float64")
-    if y.ndim != 1:
-        raise ValueError(f"the value must have 1 dimension, not {y.ndim}")
-    return MarkovLogDensity(op.emission.kind)(*op.checked(inputs), y)[0][0]
-
-
-def _of_size(n: int, transition: Variable, initial: Variable, theta: Variable) -> list[Variable]:
-    initial = initial if initial.type.shape == (0,) else pt.specify_shape(initial, n)
-    return [pt.specify_shape(transition, (n, n)), initial, pt.specify_shape(theta, (None, n))]
+from .effects import Effects, switching_record
+from .emissions import EMISSIONS
+from .record import HiddenMarkovRV
+from .sequences import Sequences, are_sequences, check_values, read_sequences
 
 
 class HiddenMarkov(Distribution):
@@ -117,8 +40,17 @@ class HiddenMarkov(Distribution):
         Categorical emissions, coded 0, 1, ...
     initial : (states,), optional
         The probabilities of the first state; by default the stationary distribution.
+    X, beta : record and (states, regressors) or (regressors,), optional
+        ``beta[s[t]] @ X[t]`` is added to ``mu``, or to the logarithm of ``rate``.
+    ar : (states, lags) or (lags,), optional
+        Makes the deviations of a Gaussian y from its state's mean an autoregression. The density
+        is conditional on the first values, and on as many after each gap.
+    Z, delta : record and (moves, triggers), optional
+        ``delta @ Z[t]`` is added to the log-odds of each move into time t, against staying. The
+        moves run row by row through ``transition``, without its diagonal.
     observed : array, pandas or xarray object, or ``pm.Data``, optional
-        y, with the shape (time,). NaN is a gap.
+        y, with the shape (time,). NaN is a gap. A dict or a list holds independent sequences, for
+        which ``X`` and ``Z`` are one record each, or one for all.
     steps : int, optional
         The length, if nothing is observed.
     equations : str, optional
@@ -150,14 +82,20 @@ class HiddenMarkov(Distribution):
         rate: Matrix | None = None,
         probability: Matrix | None = None,
         initial: Matrix | None = None,
-        observed: Record | Variable | None = None,
+        X: Records | None = None,
+        beta: Matrix | None = None,
+        ar: Matrix | None = None,
+        Z: Records | None = None,
+        delta: Matrix | None = None,
+        observed: Records | Variable | None = None,
         steps: int | None = None,
         dims: Dims = None,
         equations: str | None = None,
         **kwargs: object,
     ) -> Variable:
         given = {"mu": mu, "sigma": sigma, "rate": rate, "probability": probability}
-        rv = _build(transition, initial, given, observed, steps)
+        effects = Effects(X, beta, ar, Z, delta)
+        rv = _build(transition, initial, given, effects, observed, steps, name)
         return register_record(rv, name, observed is not None, dims, equations, **kwargs)
 
     @classmethod
@@ -171,18 +109,15 @@ class HiddenMarkov(Distribution):
         rate: Matrix | None = None,
         probability: Matrix | None = None,
         initial: Matrix | None = None,
+        X: Records | None = None,
+        beta: Matrix | None = None,
+        ar: Matrix | None = None,
+        Z: Records | None = None,
+        delta: Matrix | None = None,
     ) -> Variable:
         """Return the distribution outside a model, for ``pm.draw`` and ``pm.logp``."""
         given = {"mu": mu, "sigma": sigma, "rate": rate, "probability": probability}
-        return _build(transition, initial, given, None, steps)
-
-
-def chain_equations(name: str, emission: Emission, stationary: bool) -> str:
-    """Return the model as ``bs.describe`` shows it."""
-    first = "the stationary distribution" if stationary else "Categorical(initial)"
-    return (
-        f"s[0] ~ {first}\ns[t+1] ~ Categorical(transition[s[t]])\n{name}[t] ~ {emission.equation}"
-    )
+        return _build(transition, initial, given, Effects(X, beta, ar, Z, delta), None, steps)
 
 
 def _known(value: Record | Variable) -> Array | None:
@@ -218,10 +153,12 @@ def _build(
     transition: Matrix,
     initial: Matrix | None,
     given: dict[str, Matrix | None],
-    observed: Record | Variable | None,
+    effects: Effects,
+    observed: Records | Variable | None,
     steps: int | None,
+    name: str | None = None,
 ) -> Variable:
-    names = tuple(name for name, value in given.items() if value is not None)
+    names = tuple(key for key, value in given.items() if value is not None)
     emission = next((x for x in EMISSIONS.values() if x.names == names), None)
     if emission is None:
         raise ValueError(f"give mu and sigma, or rate, or probability; not {list(names)}")
@@ -231,8 +168,26 @@ def _build(
     if initial is None and groups > 1:
         raise ValueError("initial is needed, since in transition some state cannot reach another")
     initial = np.empty(0) if initial is None else _read(initial, "initial", n)
-    parameters = [_read(given[name], name, n) for name in names]
+    parameters = [_read(given[key], key, n) for key in names]
 
+    y, record = _read_observed(observed, steps)
+    check_values(emission, y, shape_of(parameters[0])[1] if names == ("probability",) else np.inf)
+    values = [pt.as_tensor(x) for x in (transition, initial, *parameters)]
+    labels = Labels(y.index, tuple(range(n)), y.columns, (), 1.0)
+    if isinstance(y, Series) and all(x is None for x in effects):
+        return HiddenMarkovRV.rv_op(emission, values, record, labels=labels)
+    return switching_record(emission, values, effects, y, record, labels, name)
+
+
+def _read_observed(
+    observed: Records | Variable | None, steps: int | None
+) -> tuple[Series | Sequences, Variable]:
+    """Return the data, and the last input of the record's node."""
+    if are_sequences(observed):
+        if steps is not None:
+            raise ValueError("steps is for one series, and observed holds several")
+        sequences = read_sequences(observed)
+        return sequences, pt.constant(sequences.padded()[..., 0])
     if observed is None:
         observed = np.full(read_count(steps, "steps"), np.nan)
     data = _known(observed) if is_symbolic(observed) else observed
@@ -241,8 +196,4 @@ def _build(
         raise ValueError(f"observed must be one series, but has the shape {y.values.shape}")
     if steps not in (None, len(y)):
         raise ValueError(f"steps is {steps}, but observed has {len(y)} rows")
-    emission.check(y, shape_of(parameters[0])[1] if names == ("probability",) else np.inf)
-    record = observed.astype("float64") if is_symbolic(observed) else pt.constant(y.values[:, 0])
-    values = [pt.as_tensor(x) for x in (transition, initial, *parameters)]
-    labels = Labels(y.index, tuple(range(n)), y.columns, (), 1.0)
-    return HiddenMarkovRV.rv_op(emission, values, record, labels=labels)
+    return y, observed.astype("float64") if is_symbolic(observed) else pt.constant(y.values[:, 0])

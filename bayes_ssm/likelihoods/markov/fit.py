@@ -1,11 +1,13 @@
 """The verbs for a hidden Markov model, all exact given a draw."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
 
 from bayes_ssm.aliases import Posterior, RandomSeed
 from bayes_ssm.core.fit import Fit, Identified, Labelled
@@ -17,7 +19,7 @@ from bayes_ssm.kernels.markov import logarithmic, scaled
 from bayes_ssm.kernels.markov.chain import first_probabilities, simulate_chain
 from bayes_ssm.kernels.markov.emissions import log_emissions
 
-from .distribution import INVALID_CHAIN, HiddenMarkovRV
+from .record import INVALID_CHAIN, HiddenMarkovRV, impossible
 from .renumbering import before_renumbering
 
 # A state is empty if it is expected to hold fewer observations than this. It is reported if that
@@ -40,9 +42,8 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
     @classmethod
     def identified(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> Identified:
         """The numbers of the states may switch, so look at a parameter after it is sorted."""
-        pairs = [
-            (before_renumbering(x), x) for x in record.owner.inputs if x in model.deterministics
-        ]
+        used = set(ancestors([record]))
+        pairs = [(before_renumbering(x), x) for x in model.deterministics if x in used]
         pairs = [(free, x) for free, x in pairs if free in model.free_RVs]
         names = [x.name for _, x in pairs if x.name in posterior]
         return Identified([free for free, _ in pairs], posterior[names])
@@ -67,10 +68,7 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
         density = log_emissions(theta, self.series, self.emission.kind)
         total, *results = kernel(transition, first, density, *more)
         if total == -np.inf:
-            raise ValueError(
-                f"{self.variable.name} is impossible under some draw: no path of states emits it, "
-                f"or {' or '.join(self.emission.names)} is out of range"
-            )
+            raise impossible(self.variable.name, self.emission)
         return results
 
     def _mixed(self, probabilities: Array, theta: Array, noise: bool = True) -> tuple[Array, Array]:
@@ -80,10 +78,14 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
         spread = (means - mean[:, None]) ** 2 + noise * variances
         return mean, np.sqrt((probabilities * spread).sum(axis=1))
 
-    def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
+    def probabilities(self, smoothed: bool) -> Array:
+        """Return each state's probability, as (chain, draw, time, state)."""
         kernel = scaled.smooth_chain if smoothed else scaled.filter_chain
-        description, dims = "Smoothing" if smoothed else "Filtering", ("time", "state")
-        [p] = self.collect(description, self.outputs, lambda x: self.run(kernel, x)[1:])
+        description = "Smoothing" if smoothed else "Filtering"
+        return self.collect(description, self.outputs, lambda x: self.run(kernel, x)[1:])[0]
+
+    def states(self, smoothed: bool, covariances: bool) -> xr.Dataset:
+        p, dims = self.probabilities(smoothed), ("time", "state")
         sd = 1 - p  # in place from here on: new arrays of this size cost more than the arithmetic
         np.sqrt(np.abs(np.multiply(sd, p, out=sd), out=sd), out=sd)
         variables: Labelled = {"state_mean": (dims, p), "state_sd": (dims, sd)}
@@ -100,13 +102,22 @@ class HiddenMarkovFit(Fit, op=HiddenMarkovRV):
         [paths] = self.collect("Drawing states", self.outputs, work, rng=rng)
         return self.array("states", ("time",), paths)
 
-    def decompose(self) -> xr.Dataset:
+    def best_paths(self) -> Array:
+        """Return the most probable path for each draw."""
+        kernel = logarithmic.best_path
+        return self.collect("Decoding", self.outputs, lambda x: self.run(kernel, x))[0]
+
+    def signal(self) -> list[Array]:
+        """Return the mean and the sd of the current state's mean."""
+
         def work(values: list[Array]) -> tuple[Array, Array]:
             return self._mixed(self.run(scaled.smooth_chain, values)[1], values[2], noise=False)
 
+        return self.collect("Smoothing", self.outputs, work)
+
+    def decompose(self) -> xr.Dataset:
         variables: Labelled = {}
-        arrays = self.collect("Smoothing", self.outputs, work)
-        for part, values in zip(("mean", "sd"), arrays, strict=True):
+        for part, values in zip(("mean", "sd"), self.signal(), strict=True):
             variables[f"signal_{part}"] = ("time",), values
             variables[f"component_{part}"] = ("time", "component"), values[..., None].copy()
         return self.dataset(variables, component=["regime"])
@@ -199,9 +210,11 @@ def viterbi(
     """Return the most probable path of a hidden Markov model's states, for each draw.
 
     It holds the state's number over (chain, draw, time). Unlike the most probable state at each
-    time, it never makes an impossible move.
+    time, it never makes an impossible move. Several sequences add the dimension ``series``, with
+    NaN outside the times of each.
     """
     variable = find_record(model, var_name, HiddenMarkovRV, "discrete states to decode")
-    fit = HiddenMarkovFit(model, variable, idata, progressbar)
-    [paths] = fit.collect("Decoding", fit.outputs, lambda x: fit.run(logarithmic.best_path, x))
-    return fit.array("states", ("time",), paths)
+    fit = cast(
+        HiddenMarkovFit, Fit.kind_of(variable)(model, variable, idata, progressbar, var_name)
+    )
+    return fit.array("states", ("time",), fit.best_paths())

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from bayes_ssm.kernels.markov import switching, switching_draws
 from bayes_ssm.kernels.markov.chain import simulate_chain
 from bayes_ssm.kernels.markov.scaled import log_density
 from bayes_ssm.runtime.kernel_op import KernelOp, LogDensityOp
@@ -33,3 +34,28 @@ class SimulateChain(KernelOp):
 
     def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
         return [pt.lvector]
+
+
+class SwitchingLogDensity(MarkovLogDensity):
+    """The same for several sequences, with regressors, lags and moves that vary."""
+
+    kernel = switching.log_density
+    differentiable = 6
+
+
+class SimulateStates(KernelOp):
+    """A path of states for each sequence, from uniform numbers."""
+
+    kernel = switching_draws.simulate_states
+
+    def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
+        return [pt.lmatrix]
+
+
+class Autoregress(KernelOp):
+    """The deviations of each sequence from its level, given their shocks."""
+
+    kernel = switching_draws.autoregress
+
+    def output_types(self, inputs: Sequence[Variable]) -> list[pt.TensorType]:
+        return [pt.dmatrix]
