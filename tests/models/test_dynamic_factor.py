@@ -66,7 +66,7 @@ def test_the_estimates_are_those_of_statsmodels():
     assert fit.attrs["log_likelihood"] == pytest.approx(theirs.llf, abs=1e-4)
     expected = theirs.params.to_numpy(copy=True)
     expected[:5] *= np.sign(expected[0])
-    assert_allclose(in_their_order(only(fit.posterior.to_dataset()), 1, 1), expected, rtol=5e-3)
+    assert_allclose(in_their_order(only(fit.posterior.to_dataset()), 1, 1), expected, 1e-3, 1e-4)
 
 
 def test_anchors_fix_signs_and_rotation():

@@ -1,5 +1,6 @@
 """`hmm` with several sequences, regressors, lags and covariates, mostly against statsmodels."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -11,11 +12,13 @@ import statsmodels.api as sm
 from fits import fixed, only
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import expit
-from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as published
 
 import bayes_ssm as bs
 from bayes_ssm import models
 from bayes_ssm.core.parameters import Parameters
+
+with warnings.catch_warnings(action="ignore"):  # of their own pytest marks
+    from statsmodels.tsa.regime_switching.tests import test_markov_autoregression as published
 
 GNP = np.array(published.rgnp)
 _rng = np.random.default_rng(0)
@@ -67,15 +70,17 @@ def test_filardos_model_whose_moves_follow_a_leading_indicator():
     assert_allclose(filtered, theirs.filtered_marginal_probabilities, atol=1e-10)
 
 
-def test_the_reported_parameters_are_those_at_zero():
+# With two lags or more, statsmodels takes a switching variance from an earlier state than s[t].
+@pytest.mark.parametrize(("order", "switching"), [(1, None), (2, ["mu", "beta", "ar"])])
+def test_the_reported_parameters_are_those_at_zero(order, switching):
     """Samplers move those at the mean of X and Z, and partial autocorrelations."""
-    model = models.hmm(GNP, 2, X=X, ar=2, Z=X.price)
+    model = models.hmm(GNP, 2, X=X, ar=order, Z=X.price, switching=switching)
     parameters = Parameters(model)
     vector = parameters.start + 0.3 * np.cos(np.arange(len(parameters.start)))
     x = only(parameters.result(vector[None, None]).posterior.to_dataset())
-    options = {"switching_exog": True, "switching_variance": True}
+    options = {"switching_exog": True, "switching_variance": switching is None}
     theirs = sm.tsa.MarkovAutoregression(
-        GNP, 2, 2, exog=X.values, exog_tvtp=sm.add_constant(X.price.values), **options
+        GNP, 2, order, exog=X.values, exog_tvtp=sm.add_constant(X.price.values), **options
     )
     odds = np.log(x.transition.values[:, 0] / x.transition.values[:, 1])
     values = odds, x.delta[:, 0] * [-1, 1], x.mu, x.beta.T, x.sigma**2, x.ar.T
@@ -84,7 +89,8 @@ def test_the_reported_parameters_are_those_at_zero():
     assert_allclose(x.mu + x.beta.values @ X.mean().values, x.mu_centred)
     centred = x.transition_centred.values
     assert_allclose(odds + values[1] * X.price.mean(), np.log(centred[:, 0] / centred[:, 1]))
-    assert_allclose(x.ar[:, 0] / (1 - x.ar[:, 1]), x.ar_partial[:, 0])
+    if order == 2:
+        assert_allclose(x.ar[:, 0] / (1 - x.ar[:, 1]), x.ar_partial[:, 0])
 
 
 def test_one_state_is_a_poisson_regression():
