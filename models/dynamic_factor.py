@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable, graph_replace
 
 import bayes_ssm as bs
@@ -22,7 +23,6 @@ from bayes_ssm.models.building import (
     Record,
     Series,
     declare,
-    declare_mean,
     read_order,
     read_series,
     require_stationary,
@@ -82,7 +82,7 @@ def dynamic_factor(
         dynamics = _declare_dynamics(zoo, names, order)
         # The density falls to zero with the sd, or one column could pass for a factor itself.
         sigma_obs = zoo.parameter("sigma_obs", pm.Gamma.dist(2, 3 / scale), "output")
-        mean = declare_mean(zoo, series, None, scale, dims=("output",))
+        mean = _declare_intercept(zoo, np.nanmean(series.values, axis=0), scale, rough)
         loadings = pt.specify_shape(loadings, rough.shape)
         bs.LinearGaussian(
             "y",
@@ -202,8 +202,37 @@ def _stable(zoo: Declaration, dims: tuple[str, str, str]) -> Variable:
     with declare(None, output=names, output_aux=names) as var:
         matrices = stable_matrix_polynomial(var, "ar", len(lags), pt.as_tensor(np.eye(len(names))))
     [theirs] = var.model.free_RVs
-    ours = zoo.parameter("ar_unconstrained", theirs, dims)
+    ours = zoo.parameter("ar_unconstrained", theirs, dims, width=np.array(0.1))
     return pm.Deterministic("ar", graph_replace(pt.stack(matrices), {theirs: ours}), dims=dims)
+
+
+def _declare_intercept(
+    zoo: Declaration, centre: np.ndarray, scale: np.ndarray, rough: np.ndarray
+) -> Variable:
+    """A persistent factor can pass for a shift of all intercepts, so give that shift an axis."""
+    noise = np.sqrt((1 - (rough**2).sum(axis=1)).clip(0.05))
+    axes = 0.1 * (scale * noise)[:, None] * np.linalg.svd(rough / noise[:, None])[0]
+    transform = None if zoo.accepts("intercept") else _AlongAxes(centre, axes)
+    default = pm.Normal.dist(centre, 2.5 * scale)
+    return zoo.parameter("intercept", default, "output", default_transform=transform)
+
+
+class _AlongAxes(Transform):
+    """Let samplers move z, where a vector is centre + axes z."""
+
+    name = "rotated"
+
+    def __init__(self, centre: np.ndarray, axes: np.ndarray) -> None:
+        self.centre, self.axes = centre, axes
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        return (value - self.centre) @ np.linalg.inv(self.axes).T
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        return self.centre + value @ self.axes.T
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        return pt.full_like(value, np.linalg.slogdet(self.axes)[1] / len(self.axes))
 
 
 def _system(

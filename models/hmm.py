@@ -13,7 +13,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.graph import Variable
 
 import bayes_ssm as bs
@@ -112,20 +111,7 @@ def hmm(
         defaults |= _shared_unless(switching, emitted)
         if "mu" in defaults and (data or order or switching is not None):
             widths["mu"] = np.array(0.3 * spread(seen))
-
-        # Samplers move these in place of the parameters, unless the user has given their prior.
-        stand_ins = {"transition": Z is not None, "mu": X is not None, "rate": X is not None}
-        names = {x: f"{x}_centred" for x in defaults if stand_ins.get(x) and not zoo.accepts(x)}
-        if order > 1 and not zoo.accepts("ar"):
-            names["ar"] = "ar_partial"
-        declared, key = declare_regimes(
-            zoo,
-            {names.get(name, name): default for name, default in defaults.items()},
-            widths={names.get(name, name): width for name, width in widths.items()},
-        )
-        parameters = {name: declared[names.get(name, name)] for name in defaults}
-        for name in names:
-            parameters[name] = _recover(zoo, name, parameters, centres)
+        parameters, key = declare_regimes(zoo, defaults, widths=widths, centres=centres)
         equations = _equations(emission, parameters, key, order)
         bs.HiddenMarkov("y", **parameters, **data, observed=record, equations=equations)
     return zoo.model
@@ -249,29 +235,6 @@ def _shared_unless(switching: Sequence[str] | str | None, defaults: Defaults) ->
         raise ValueError(f"switching must name some of {list(defaults)}, not {switching!r}")
     rest = {x: (prior, start.mean(axis=0)) for x, (prior, start) in defaults.items()}
     return {x: defaults[x] for x in names} | {x: rest[x] for x in rest if x not in names}
-
-
-def _recover(
-    zoo: Declaration, name: str, parameters: dict[str, Variable], centres: dict[str, np.ndarray]
-) -> Variable:
-    """Turn partial autocorrelations into ``ar``, or a value at the mean X or Z into that at 0."""
-    value, n = parameters[name], len(zoo.model.coords["state"])
-    dims = zoo.model.named_vars_to_dims.get(value.name)
-    if name == "ar":  # the Durbin-Levinson recursion
-        terms: list[Variable] = []
-        for k in range(len(zoo.model.coords["ar_lag"])):
-            pairs = zip(terms, reversed(terms), strict=True)
-            terms = [*(c - value[..., k] * mirror for c, mirror in pairs), value[..., k]]
-        value = pt.stack(terms, axis=-1)
-    elif name == "transition":
-        shift = parameters["delta"] @ zoo.from_record(centres["Z"])
-        weights = value * pt.exp(pt.zeros((n, n))[np.nonzero(1 - np.eye(n))].set(-shift))
-        value = weights / weights.sum(axis=1, keepdims=True)
-    else:
-        shift = parameters["beta"] @ zoo.from_record(centres["X"])
-        shift = shift.mean() if shift.ndim > value.ndim else shift
-        value = value - shift if name == "mu" else value * pt.exp(-shift)
-    return pm.Deterministic(name, value, dims=dims)
 
 
 def _equations(emission: str, parameters: dict[str, Variable], key: str | None, order: int) -> str:

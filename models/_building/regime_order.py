@@ -4,6 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.transforms import Ordered, _default_transform
+from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
 
 from bayes_ssm.core.graph import NUMPY
@@ -41,6 +42,34 @@ class _FirstColumnOrdered(_Ordered):
         return super().log_jac_det(value[:, 0])
 
 
+class _SoftlyOrdered(Transform):
+    """x = scale · z where the entries of z increase by far, so that each keeps its own axis.
+
+    In general the two have the same mean, and each step of x is the softplus of that of z. With
+    `_Ordered`, the mean of a rare state drags all the higher ones along a curved ridge.
+    """
+
+    name = "ordered"
+
+    def __init__(self, scale: Array) -> None:
+        self.scale = np.float64(scale)
+
+    @staticmethod
+    def _with_steps(value: Variable, steps: Variable) -> Variable:
+        heights = pt.concatenate([[0.0], steps.cumsum()])
+        return value.mean() + heights - heights.mean()
+
+    def forward(self, value: Variable, *inputs: Variable) -> Variable:
+        steps = pt.diff(value) / self.scale
+        return self._with_steps(value / self.scale, steps + pt.log1mexp(-steps))
+
+    def backward(self, value: Variable, *inputs: Variable) -> Variable:
+        return self.scale * self._with_steps(value, pt.softplus(pt.diff(value)))
+
+    def log_jac_det(self, value: Variable, *inputs: Variable) -> Variable:
+        return value.shape[-1] * np.log(self.scale) - pt.softplus(-pt.diff(value)).sum()
+
+
 def _log_prior(rv: Variable, value: np.ndarray) -> float:
     with np.errstate(all="ignore"):
         return float(pm.logp(rv, value).sum().eval(mode=NUMPY))
@@ -74,12 +103,14 @@ def is_exchangeable(variable: Variable, start: np.ndarray, n: int) -> bool:
     return bool(np.allclose(others, _log_prior(variable, value), 1e-10, 1e-10))
 
 
-def increasing(rv: Variable, start: Array, width: Array | None) -> tuple[Array, Ordered]:
+def increasing(rv: Variable, start: Array, width: Array | None) -> tuple[Array, Transform]:
     """Return a start and a transform that keep a vector or a first column increasing, in its range.
 
-    The transform follows the prior's own, or else a division by ``width``.
+    A normal prior may come with a ``width``, by which a matrix has then been divided already.
     """
     start = np.sort(_example(rv, start), axis=0)
+    if width is not None and start.ndim == 1:
+        return start, _SoftlyOrdered(width)
     own = _default_transform(rv.owner.op, rv)
     free = start if width is None else start / width
     if own is not None:

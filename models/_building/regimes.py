@@ -22,6 +22,7 @@ from bayes_ssm.likelihoods.markov.sequences import (
 
 from .declaration import Declaration, read_univariate, require_observations
 from .regime_order import increasing, is_exchangeable, renumbered
+from .regime_stand_ins import recover, stand_ins
 
 _DIMS = {
     "transition": ("state", "state_aux"),
@@ -63,6 +64,7 @@ def declare_regimes(
     defaults: Mapping[str, tuple[Matrix | None, Array]],
     *,
     widths: Mapping[str, Array] | None = None,
+    centres: Mapping[str, Array] | None = None,
 ) -> tuple[dict[str, Variable], str | None]:
     """Declare the parameters of ``bs.HiddenMarkov`` so that the states cannot swap their numbers.
 
@@ -76,11 +78,13 @@ def declare_regimes(
         With the coordinates ``state`` and ``state_aux``, and as the parameters need them
         ``category``, ``regressor``, ``ar_lag``, ``move`` and ``trigger``.
     defaults : dict
-        By keyword of ``bs.HiddenMarkov``, which may have a suffix as in ``ar_partial``: a default
-        prior, which must treat the states alike, and a starting value in which the states differ.
-        A start with no axis for the states makes a parameter that they share.
+        By keyword of ``bs.HiddenMarkov``: a default prior, which must treat the states alike, and
+        a starting value in which the states differ. A start with no axis for the states makes a
+        parameter that they share. Those of ``ar`` are for its partial autocorrelations.
     widths : dict, optional
         For normal default priors: about how far from the start a sampler may begin.
+    centres : dict, optional
+        The means of ``X`` and ``Z``. The defaults of ``mu``, ``rate`` and ``transition`` hold there.
 
     Returns
     -------
@@ -88,6 +92,20 @@ def declare_regimes(
     key : str or None
         The name of the one that orders the states.
     """
+    centres = centres or {}
+    moved = stand_ins(zoo, defaults, centres)
+    declared, key = _declare_in_order(
+        zoo,
+        {moved.get(name, name): default for name, default in defaults.items()},
+        {moved.get(name, name): width for name, width in (widths or {}).items()},
+    )
+    parameters = {name: declared[moved.get(name, name)] for name in defaults}
+    return parameters | {name: recover(zoo, name, parameters, centres) for name in moved}, key
+
+
+def _declare_in_order(
+    zoo: Declaration, defaults: Mapping[str, tuple[Matrix | None, Array]], widths: dict[str, Array]
+) -> tuple[dict[str, Variable], str | None]:
     dims = {name: _DIMS[_kind(name)] for name in defaults}
     shared = {name for name, (_, start) in defaults.items() if np.ndim(start) < len(dims[name])}
     dims |= {name: dims[name][1:] for name in shared}
@@ -110,10 +128,10 @@ def declare_regimes(
     for name, (default, guess) in defaults.items():
         label = f"{name}_unordered" if key == "probability" and name in free else name
         start, transform = None, None
-        width = None if name in given else (widths or {}).get(name)
+        width = None if name in given else widths.get(name)
         if name == key and key != "probability":
-            width = width if guess.ndim == 2 else None
             start, transform = increasing(priors[name], guess, width)
+            width = width if guess.ndim == 2 else None
         elif name == key or name not in given:
             start = guess
         prior = zoo.given.get(name, default)
@@ -126,6 +144,7 @@ def declare_regimes(
 
 
 def _kind(name: str) -> str:
+    """Return the parameter that a name such as ``mu_centred`` stands for."""
     return name.partition("_")[0]
 
 

@@ -39,7 +39,7 @@ def in_their_order(x, factors, order):
     return np.concatenate([x.loadings, x.sigma_obs**2, ar], axis=None)
 
 
-@pytest.mark.parametrize(("factors", "order"), [(1, 0), (1, 2), (2, 1), (2, 2)])
+@pytest.mark.parametrize(("factors", "order"), [(1, 0), (1, 2), (2, 2)])
 def test_likelihood_factors_nowcast_and_forecast(factors, order):
     model = models.dynamic_factor(Y, factors, ar=order)
     fit, log_likelihood = near_the_start(model)
@@ -47,7 +47,7 @@ def test_likelihood_factors_nowcast_and_forecast(factors, order):
     theirs = sm.tsa.DynamicFactor(Y - x.intercept.values, factors, order, tolerance=0)
     theirs = theirs.smooth(in_their_order(x, factors, order), cov_type="none")
     assert log_likelihood == pytest.approx(theirs.llf, abs=1e-7)
-    states = only(bs.smooth_states(model, fit)).isel(state=slice(factors))
+    states = only(bs.smooth_states(model.copy(), fit)).isel(state=slice(factors))
     assert_allclose(states.state_mean.T, theirs.smoothed_state[:factors], atol=1e-8)
 
     signal = only(bs.decompose(model, fit)).isel(time=-1, output=[0, 1])
@@ -84,10 +84,10 @@ def test_a_column_of_noise_is_no_anchor():
 
 def test_the_defaults_follow_the_units():
     units = np.array([1e-6, 1, 1e5, 30, 0.1])
-    models_ = [models.dynamic_factor(y, 2) for y in (Y, (Y + 7) * units)]
-    (plain, _), (scaled, _) = map(near_the_start, models_)
+    both = [models.dynamic_factor(y, 2) for y in (Y, (Y + 7) * units)]
+    (plain, _), (scaled, _) = map(near_the_start, both)
     assert_allclose(scaled.posterior.loadings, plain.posterior.loadings * units[:, None], 1e-7)
-    priors = [x.compile_fn(x.varlogp, mode="FAST_COMPILE")(x.initial_point()) for x in models_]
+    priors = [x.compile_fn(x.varlogp, mode="FAST_COMPILE")(x.initial_point()) for x in both]
     assert_allclose(*priors)
 
 

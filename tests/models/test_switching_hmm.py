@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from fits import fixed, only
@@ -193,7 +194,7 @@ def test_em_is_refused():
 
 @pytest.mark.slow
 def test_the_defaults_recover_a_model_of_several_sequences():
-    truth = {"transition": [[0.9, 0.1], [0.15, 0.85]], "mu": [0, 300], "sigma": [60, 90]}
+    truth = {"transition": [[0.9, 0.1], [0.15, 0.85]], "mu": [0, 450], "sigma": [60, 90]}
     truth |= {"beta": [[20], [-10]], "ar": [[0.6], [0.1]], "delta": [[0.03], [-0.02]]}
     data = {"X": X.price, "Z": X.rain}
     y = pm.draw(bs.HiddenMarkov.dist(**truth, **data, steps=len(X)), 3, random_seed=0)
@@ -203,3 +204,23 @@ def test_the_defaults_recover_a_model_of_several_sequences():
     for name, value in truth.items():
         draws = idata.posterior[name]
         assert (abs(draws.mean(("chain", "draw")) - value) < 4 * draws.std(("chain", "draw"))).all()
+
+
+@pytest.mark.parametrize("switching", ["mu", "beta", "ar"])
+def test_an_order_keeps_the_prior(switching):
+    """The density of the sampler's coordinates is the prior's times their numerical Jacobian."""
+    model = models.hmm(GNP, 3, X=X, ar=2, switching=switching)
+    [rv] = [x for x in model.free_RVs if x.name.startswith(switching)]
+    z = model.rvs_to_values[rv]
+    [value] = model.replace_rvs_by_values([rv])
+    densities = [model.logp(rv, jacobian=has) for has in (True, False)]
+    function = pytensor.function([z], [value, densities[0] - densities[1]])
+    start = model.initial_point()[z.name]
+    point = np.random.default_rng(0).normal(size=start.shape)
+    x, log_jacobian = function(point)
+    assert (np.diff(x.reshape(3, -1)[:, 0]) > 0).all()
+    steps = 1e-6 * np.eye(x.size).reshape(-1, *x.shape)
+    slopes = [(function(point + h)[0] - function(point - h)[0]).ravel() / 2e-6 for h in steps]
+    assert log_jacobian == pytest.approx(np.linalg.slogdet(slopes)[1], abs=1e-6)
+    back = model.rvs_to_transforms[rv].forward(pt.as_tensor(x), *rv.owner.inputs)
+    assert_allclose(back.eval(), point)

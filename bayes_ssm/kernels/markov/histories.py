@@ -29,11 +29,13 @@ def _normalise(values: Array) -> float:
     top, total = -np.inf, 0.0
     for i in range(len(values)):
         top = max(top, values[i])
-    for i in range(len(values)):
-        values[i] = math.exp(values[i] - top) if top > -np.inf else 0.0
-        total += values[i]
     if top == -np.inf:
+        for i in range(len(values)):
+            values[i] = 0.0
         return top
+    for i in range(len(values)):
+        values[i] = 1.0 if values[i] == top else math.exp(values[i] - top)
+        total += values[i]
     for i in range(len(values)):
         values[i] /= total
     return top + math.log(total)
