@@ -9,7 +9,7 @@ Regressors X and an autoregression may move the mean, and covariates Z the trans
 >>> bs.plot_states(model, bs.sample(model))
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pymc as pm
@@ -102,7 +102,8 @@ def hmm(
             centres["X"], sd = _moments(zoo, design, data["X"].columns, "X", emission == "poisson")
             seen, effects["beta"], widths["beta"] = _regression(seen, design, sd, n, emission)
         if order:
-            _require_runs(record, order)
+            members = [record] if isinstance(record, Series) else record.members.values()
+            _require_runs(members, order)
             effects["ar"] = _lag_defaults(zoo, n, order)
         if Z is not None:
             centres["Z"], sd = _moments(zoo, data["Z"].values, data["Z"].columns, "Z", True)
@@ -113,7 +114,14 @@ def hmm(
             widths["mu"] = np.array(0.3 * spread(seen))
         parameters, key = declare_regimes(zoo, defaults, widths=widths, centres=centres)
         equations = _equations(emission, parameters, key, order)
-        bs.HiddenMarkov("y", **parameters, **data, observed=record, equations=equations)
+        bs.HiddenMarkov(
+            "y",
+            **parameters,
+            X=data.get("X"),
+            Z=data.get("Z"),
+            observed=record,
+            equations=equations,
+        )
     return zoo.model
 
 
@@ -126,10 +134,10 @@ def _refuse_unserved(emission: str, n: int, has_X: bool, order: int, has_Z: bool
         raise ValueError("Z acts on the moves between states, so n_states must be at least 2")
 
 
-def _require_runs(record: Records, order: int) -> None:
+def _require_runs(sequences: Iterable[Series], order: int) -> None:
     """Refuse a record in which too few values follow ``order`` others without a gap."""
     count = 0
-    for series in [record] if isinstance(record, Series) else record.members.values():
+    for series in sequences:
         gaps = np.flatnonzero(np.isnan(np.r_[np.nan, series.values[:, 0], np.nan]))
         count += (np.diff(gaps) - 1 - order).clip(0).sum()
     if count < order + 2:

@@ -84,7 +84,7 @@ def declare_regimes(
     widths : dict, optional
         For normal default priors: about how far from the start a sampler may begin.
     centres : dict, optional
-        The means of ``X`` and ``Z``. The defaults of ``mu``, ``rate`` and ``transition`` hold there.
+        The means of X and Z, at which the defaults of ``mu``, ``rate`` and ``transition`` hold.
 
     Returns
     -------

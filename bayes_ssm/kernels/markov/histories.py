@@ -107,7 +107,7 @@ def draw_states(recent: Array, oldest: Array, uniforms: Array) -> Indices:
     group = np.empty(n)
     for h in range(H):
         last[h] = math.exp(recent[steps - 1, h])
-    h = pick(last, uniforms[steps])
+    h = pick(last, float(uniforms[steps]))
     for t in range(steps - 1, -1, -1):
         path[t] = h % n
         for i in range(n):

@@ -1,10 +1,12 @@
 """The hidden Markov kernels as PyTensor Ops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import pytensor.tensor as pt
 from pytensor.graph import Variable
 
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.kernels.markov import switching, switching_draws
 from bayes_ssm.kernels.markov.chain import simulate_chain
 from bayes_ssm.kernels.markov.scaled import log_density
@@ -15,7 +17,7 @@ class MarkovLogDensity(LogDensityOp):
     """log p(y) by the forward recursion, with derivatives from the backward one."""
 
     __props__ = ("wanted", "kind")
-    kernel = log_density
+    kernel: ClassVar[Callable[..., tuple[Array, ...]]] = log_density
     differentiable = 3
 
     def __init__(self, kind: int, wanted: int = 0) -> None:

@@ -44,7 +44,8 @@ class Sequences(Batch):
         """Return an empty record over all times. If all share the first one's rows, it has them."""
         first = self.first
         if all(
-            x.index.equals(self.index) and np.array_equal(x.rows, first.rows)
+            x.index.equals(self.index)
+            and np.array_equal(np.asarray(x.rows), np.asarray(first.rows))
             for x in self.members.values()
         ):
             return first

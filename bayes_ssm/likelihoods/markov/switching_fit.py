@@ -157,7 +157,7 @@ class SwitchingFit(HiddenMarkovFit, op=SwitchingRV):
         rows = [time.get_indexer(own) for own in horizons]
 
         def work(values: list[Array], rng: np.random.Generator) -> Sequence[Array]:
-            results = [self._filtered(values, s).forecast(*data[s], rng) for s in self.rows]
+            results = [self._filtered(values, s).forecast(X, Z, rng) for s, (X, Z) in data.items()]
             return self._gather(results, rows, len(time))
 
         rng = np.random.default_rng(random_seed)
