@@ -10,7 +10,6 @@ Every ``sigma`` is a standard deviation: a number or a variable of the model.
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -23,6 +22,7 @@ from .intake import read_count, read_regressors
 from .intake.matrices import Tensor, block_diagonal, is_symbolic, read_matrix, shape_of
 from .kernels.arrays import Array
 from .runtime.memory import require_states
+from .system.blocks import Block, diagonal_over_time, first_covariance, loadings
 from .system.statespace import StateSpace
 
 __all__ = ["Component", "arma", "cycle", "regression", "seasonal", "trend"]
@@ -30,20 +30,11 @@ __all__ = ["Component", "arma", "cycle", "regression", "seasonal", "trend"]
 type Scalar = float | Variable  # a number, or a variable of the model
 
 
-class _Block(NamedTuple):
-    name: str
-    states: tuple[str, ...]
-    A: Tensor
-    C: Tensor  # (state,) or (time, state)
-    Q: Tensor
-    diffuse: bool
-
-
 @dataclass(frozen=True, eq=False)
 class Component:
     """One part or a sum of parts, made by the functions of this module and by ``+``."""
 
-    _blocks: tuple[_Block, ...]
+    _blocks: tuple[Block, ...]
 
     def __add__(self, other: "Component") -> "Component":
         if not isinstance(other, Component):
@@ -76,18 +67,18 @@ class Component:
     ) -> StateSpace:
         """Return the system whose output is ``output_offset``, plus the parts, plus noise.
 
-        Without ``initial_cov``, ARMA parts and damped cycles start stationary, the rest diffuse.
+        Without ``initial_cov``, ARMA parts and damped states start stationary, the rest diffuse.
         """
         blocks, names = self._blocks, self.state_names
-        diffuse = [block.diffuse for block in blocks for _ in block.states]
+        diffuse = [flag for block in blocks for flag in block.diffuse]
         return StateSpace(
-            A=block_diagonal([block.A for block in blocks]),
-            C=_loadings([block.C for block in blocks]),
-            Q=block_diagonal([block.Q for block in blocks]),
+            A=diagonal_over_time([block.A for block in blocks]),
+            C=loadings([block.C for block in blocks]),
+            Q=diagonal_over_time([block.Q for block in blocks]),
             R=_read_sigma(sigma_obs, "sigma_obs") ** 2,
             output_offset=output_offset,
             initial_mean=initial_mean,
-            initial_cov=initial_cov,
+            initial_cov=first_covariance(blocks) if initial_cov is None else initial_cov,
             diffuse=diffuse if initial_cov is None else False,
             state_names=names,
             components={block.name: [*map(names.index, block.states)] for block in blocks},
@@ -97,20 +88,7 @@ class Component:
 def _part(
     name: str, states: Sequence[str], A: Tensor, C: Tensor, Q: Tensor, diffuse: bool
 ) -> Component:
-    return Component((_Block(name, tuple(states), A, C, Q, diffuse),))
-
-
-def _loadings(rows: list[Tensor]) -> Tensor:
-    """Join the blocks' rows of C, over time if any of them varies."""
-    lengths = {shape_of(row)[0] for row in rows if row.ndim == 2}
-    if not lengths:
-        return np.concatenate(rows)[None]
-    if len(lengths) > 1:
-        raise ValueError(f"the regressors of the components differ in length: {sorted(lengths)}")
-    xp = pt if any(map(is_symbolic, rows)) else np
-    steps = next(row.shape[0] for row in rows if row.ndim == 2)
-    rows = [row if row.ndim == 2 else xp.broadcast_to(row, (steps, len(row))) for row in rows]
-    return xp.concatenate(rows, axis=1)[:, None, :]
+    return Component((Block(name, tuple(states), A, C, Q, (diffuse,) * len(states)),))
 
 
 def _read_sigma(value: Matrix, argument: str = "sigma") -> Tensor:
@@ -145,11 +123,12 @@ def _rotation(angle: float | Tensor) -> Tensor:
     return xp.cos(angle) * np.eye(2) + xp.sin(angle) * np.array([[0.0, 1], [-1, 0]])
 
 
-def trend(*sigmas: Scalar, name: str = "trend") -> Component:
+def trend(*sigmas: Scalar, damping: Scalar | None = None, name: str = "trend") -> Component:
     """A polynomial trend with one state for each sigma: the level, its slope, and so on.
 
     ``trend(s)`` is a random walk, ``trend(s, t)`` a local linear trend, ``trend(0, t)`` a smooth
-    trend, and ``trend(0)`` a constant.
+    trend, and ``trend(0)`` a constant. With ``damping``, below 1, the last state keeps only that
+    share of itself at each step, and starts stationary.
     """
     if not sigmas:
         raise ValueError("trend needs a sigma for the level, and one for each further state")
@@ -158,7 +137,14 @@ def trend(*sigmas: Scalar, name: str = "trend") -> Component:
     states = [state if name == "trend" else f"{name}_{state}" for state in states]
     A = np.eye(order) + np.eye(order, k=1)
     Q = block_diagonal([_scalar(sigma, "sigma")[None, None] ** 2 for sigma in sigmas])
-    return _part(name, states, A, _first(order), Q, diffuse=True)
+    if damping is None:
+        return _part(name, states, A, _first(order), Q, diffuse=True)
+    damping = _scalar(damping, "damping")
+    if not is_symbolic(damping) and not 0 <= damping < 1:
+        raise ValueError(f"damping must be at least 0 and below 1, not {damping}")
+    A = A - (1 - damping) * np.diag(_first(order)[::-1])
+    diffuse = (*[True] * (order - 1), False)
+    return Component((Block(name, tuple(states), A, _first(order), Q, diffuse),))
 
 
 def seasonal(

@@ -26,6 +26,7 @@ from ._building.declaration import (
 from ._building.epidemic_record import read_outbreak
 from ._building.free_system import FreeSystem
 from ._building.matrix_polynomials import stable_matrix_polynomial
+from ._building.measurement import Measurement
 from ._building.parts import StructuralParts
 from ._building.polynomials import require_stationary, stable_polynomial
 from ._building.process_record import ProcessRecord
@@ -58,6 +59,7 @@ __all__ = [  # noqa: RUF022  (by purpose, which is the order of the reference)
     "data_over_time",
     # Parts that several models share
     "StructuralParts",
+    "Measurement",
     "declare_mean",
     "stable_polynomial",
     "stable_matrix_polynomial",

@@ -50,7 +50,8 @@ def linear_regression(y: Record, X: Record, *, priors: Priors = None) -> pm.Mode
     regressors = read_regressors(X, "X", like=series)
     require_observations(series, 2)
     seen = ~np.isnan(series.values[:, 0])
-    response, rows, scale = series.values[seen, 0], regressors.values[seen], spread(series.values)
+    response, rows = series.values[seen, 0], regressors.values[seen]
+    scale = spread(series.values, strict=False)
     with declare(priors) as zoo:
         data = data_over_time("X", regressors)
         if zoo.accepts("intercept"):
@@ -63,7 +64,8 @@ def linear_regression(y: Record, X: Record, *, priors: Priors = None) -> pm.Mode
             if constant.any() and not zoo.accepts("beta"):
                 raise ValueError(
                     f"X's column {regressors.columns[constant.argmax()]!r} is constant where y is "
-                    "observed, like the intercept: drop it, or give priors={'intercept': 0}"
+                    "observed, like the intercept: drop it, or give priors={'intercept': 0}. If it "
+                    "is still to vary, like a coming holiday, give priors['beta']"
                 )
             centre = rows.mean(axis=0)
             mu = zoo.parameter("mu", pm.Normal.dist(response.mean(), _WIDTH * scale))
@@ -92,8 +94,11 @@ def _slopes(zoo: Declaration, rows: np.ndarray, scale: float) -> Variable:
     sizes = np.sqrt(np.mean(rows**2, axis=0))
     if not sizes.all():
         raise ValueError(
-            f"X's column {zoo.model.coords[dim][sizes.argmin()]!r} is zero wherever y is observed"
+            f"X's column {zoo.model.coords[dim][sizes.argmin()]!r} is zero wherever y is observed: "
+            "drop it, or give priors['beta']"
         )
+    if not scale > 0:
+        raise ValueError("y is constant, so it gives the default prior of beta no scale: give one")
     axes = np.linalg.svd(np.linalg.qr(rows / sizes, mode="r"))[2].T
     zoo.model.add_coord("principal_axis", range(len(sizes)))
     rotated = pm.Normal("beta_rotated", 0, _WIDTH, dims="principal_axis")

@@ -47,7 +47,7 @@ def local_level(
     """
     series = read_univariate(y)
     require_observations(series, 2)
-    step = spread(series.values, differences=1)
+    step = spread(series.values, differences=1, strict=False)
     with declare(priors) as zoo:
         sigma_obs = zoo.sigma("sigma_obs", step)
         sigma_level = zoo.sigma("sigma_level", step)

@@ -48,7 +48,7 @@ def noisy_ar1(
     """
     series = read_univariate(y)
     require_observations(series, 2)
-    centre, scale = np.nanmean(series.values), spread(series.values)
+    centre, scale = np.nanmean(series.values), spread(series.values, strict=False)
     with declare(priors) as zoo:
         ar = zoo.parameter("ar", pm.Uniform.dist(-1, 1))
         fixed = zoo.fixed("ar")

@@ -2,28 +2,29 @@
 
     y[t]       = level[t] + seasonal[t] + cycle[t] + ar[t] + X[t] β[t] + sigma_obs e[t]
     level[t+1] = level[t] + slope[t] + sigma_level v[t]
-    slope[t+1] = slope[t] + sigma_slope w[t]
+    slope[t+1] = damping slope[t] + sigma_slope w[t]
 
 >>> model = structural(y, trend="linear", seasonal=12)
 >>> bs.decompose(model, bs.sample(model))
 """
 
 from collections.abc import Sequence
+from datetime import timedelta
 
 import numpy as np
 import pymc as pm
 
-import bayes_ssm as bs
 from bayes_ssm.models.building import (
     Matrix,
+    Measurement,
     Priors,
     Record,
     StructuralParts,
+    data_over_time,
     declare,
     read_univariate,
     refuse_unused_mean,
     require_observations,
-    spread,
 )
 
 
@@ -39,6 +40,10 @@ def structural(
     ar: int = 0,
     ma: int = 0,
     drifting: bool | Sequence[str] = False,
+    holidays: str | None = None,
+    transform: str | None = None,
+    errors: str = "normal",
+    time_unit: str | float | timedelta | None = None,
     initial_mean: Matrix | None = None,
     initial_cov: Matrix | None = None,
     priors: Priors = None,
@@ -49,7 +54,8 @@ def structural(
     ----------
     y : array or Series
         NaN is a gap.
-    trend : {"level", "linear"}, int or None
+    trend : {"level", "linear", "damped"}, int or None
+        Only ``"damped"`` has a ``damping``, below 1, so that its slope fades.
         An integer is the number of states of a polynomial trend. With None there is no constant
         either: put one in ``X``, or use ``"level"`` with ``priors={"sigma_level": 0}``.
     seasonal : number or sequence of numbers, optional
@@ -67,29 +73,66 @@ def structural(
         The orders of a stationary ARMA part.
     drifting : bool or sequence of column names
         Which coefficients follow random walks.
+    holidays : str, optional
+        The code of a country or a region, such as ``"US"`` or ``"DE-BY"``. Each of its holidays
+        gets an effect, and forecasts find the coming ones. It needs the package ``holidays``.
+    transform : {"log", "box-cox"}, optional
+        The parts add up on this scale, whose ``power`` is estimated for Box-Cox. States and
+        components are on it too, while forecasts and densities are those of y.
+    errors : {"normal", "student-t"}
+        Student-t errors resist outliers. Each time then has a ``weight``, near 0 for an outlier.
+    time_unit : str, timedelta or number, optional
+        Lets the index of y hold uneven times. Periods and parameters are then in this unit, such
+        as ``"1D"``, the noise of each part grows with the gap, and forecasts take ``times=``.
     initial_mean, initial_cov : optional
         The first state. By default it is stationary where it can be, and else exactly diffuse.
     priors : dict, optional
         A ``pm.Something.dist(...)``, or a number to fix it, for any of ``sigma_obs``,
         ``sigma_level``, ``sigma_slope``, ``sigma_seasonal``, ``sigma_cycle``, ``cycle_period``,
-        ``cycle_damping``, ``ar``, ``ma``, ``sigma_ar`` and ``sigma_beta``.
+        ``cycle_damping``, ``ar``, ``ma``, ``sigma_ar``, ``sigma_beta``, ``damping``,
+        ``sigma_holiday``, ``power`` and ``nu``. One for ``beta`` makes the coefficients of ``X``
+        parameters, in place of states.
     """
-    series = read_univariate(y)
-    parts = StructuralParts.read(
-        series, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, drifting
-    )
+    series = read_univariate(y, "even" if time_unit is None else "uneven")
     require_observations(series, 2)
-    scale = spread(series.values, differences=min(parts.order, 1))
+    measurement = Measurement(series, transform, errors)
+    if holidays is not None and not (initial_mean is None and initial_cov is None):
+        raise ValueError(
+            "holidays adds states of its own, so it takes no initial_mean or initial_cov"
+        )
     with declare(priors) as zoo:
-        sigma_obs = zoo.sigma("sigma_obs", scale)
-        system = parts.declare(zoo, scale).system(
-            sigma_obs, initial_mean=initial_mean, initial_cov=initial_cov
+        has_beta = X is not None and zoo.accepts("beta")
+        parts = StructuralParts.read(
+            series,
+            trend,
+            seasonal,
+            X,
+            seasonal_form,
+            harmonics,
+            cycle,
+            ar,
+            ma,
+            drifting,
+            has_proper_coefficients=has_beta or initial_cov is not None,
+            holidays=holidays,
+            time_unit=time_unit,
+        )
+        scale = measurement.spread(differences=min(parts.order, 1))
+        sigma_obs, offset, moving = zoo.sigma("sigma_obs", scale), None, parts
+        if has_beta and parts.X is not None:
+            if parts.drifting:
+                raise ValueError("priors['beta'] makes the coefficients constant: drop drifting")
+            offset = data_over_time("X", parts.X) @ zoo.parameter("beta", None, "regressor")
+            moving = parts.without_regression()
+        states = moving.declare(zoo, scale)
+        if not states.state_names:
+            raise ValueError("with priors['beta'] the model has no state: use linear_regression")
+        system = states.system(
+            sigma_obs, output_offset=offset, initial_mean=initial_mean, initial_cov=initial_cov
         )
         refuse_unused_mean(system)
         require_observations(series, int(np.sum(system.diffuse)) + 1)
-        bs.LinearGaussian(
-            "y", system, observed=series, equations=parts.equations("y[t]", "sigma_obs e[t]")
-        )
+        measurement.observe(zoo, system, parts)
     return zoo.model
 
 

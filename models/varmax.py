@@ -57,11 +57,13 @@ def varmax(
         raise ValueError(f"order must be (p, q), not {order!r}")
     p, q = read_order(order[0], "p in order", 0), read_order(order[1], "q in order", 0)
     regressors = None if X is None else read_regressors(X, "X", like=series)
-    scale, labels = _scales(series), dict.fromkeys(_SQUARE, series.columns)
+    labels = dict.fromkeys(_SQUARE, series.columns)
     count = int(np.isfinite(series.values).any(axis=1).sum())
     if count <= p + q:
         raise ValueError(f"y has {count} observed time(s), and this model needs {p + q + 1}")
     with declare(priors, **labels) as zoo:
+        scaled = {"sigma", "intercept"} if X is None else {"sigma", "intercept", "beta"}
+        scale = _scales(series, sorted(scaled - set(zoo.given)))
         root = zoo.sigma("sigma", scale, "output")[:, None] * _correlation_root(zoo, len(scale))
         root = pt.specify_shape(root, (len(scale),) * 2)
         pm.Deterministic("noise_cov", root @ root.T, dims=_SQUARE)
@@ -79,15 +81,18 @@ def varmax(
     return zoo.model
 
 
-def _scales(series: Series) -> np.ndarray:
+def _scales(series: Series, defaults: list[str]) -> np.ndarray:
+    """Return the sd of each series. It may have none if no parameter has a default prior."""
     scales = []
     for name, values in zip(series.columns, series.values.T, strict=True):
-        try:
-            scales.append(spread(values))
-        except ValueError:
+        if np.isnan(values).all():
+            raise ValueError(f"y has no observed value in column {name!r}")
+        scales.append(spread(values, strict=False))
+        if defaults and np.isnan(scales[-1]):
             raise ValueError(
-                f"y's column {name!r} is constant or has fewer than two values"
-            ) from None
+                f"y's column {name!r} is constant or has fewer than two values, so it gives the "
+                f"default priors no scale. Give priors for {defaults}"
+            )
     return np.array(scales)
 
 

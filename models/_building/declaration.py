@@ -11,6 +11,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import Transform
 from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorConstant
 
 from bayes_ssm.aliases import Matrix, Record
 from bayes_ssm.core.priors import FromRecord
@@ -83,6 +85,11 @@ class Declaration:
             return pm.Data(name, _fixed_value(prior, name, shape), dims=dims or None)
         if prior.owner is None or not isinstance(prior.owner.op, MeasurableOp):
             raise TypeError(f"{argument} must be a number or a pm.Something.dist(...)")
+        if name not in self.given and _lacks_scale(prior, self.model):
+            raise ValueError(
+                f"y is constant, so it gives the default prior of {name} no scale. Give priors for "
+                f"{name} and the other parameters that are in the units of y"
+            )
         found = shape_of(prior, argument)
         try:
             np.broadcast_to(np.empty(found), shape)
@@ -119,9 +126,20 @@ class Declaration:
         return self.model[name].get_value()
 
 
+def _lacks_scale(prior: Variable, model: pm.Model) -> bool:
+    """Say whether a prior was made with the NaN that `spread` gives for a constant series."""
+    roots = ancestors([prior], blockers=list(model.named_vars.values()))
+    return any(isinstance(x, TensorConstant) and np.isnan(x.data).any() for x in roots)
+
+
 def _fixed_value(value: Matrix, name: str, shape: tuple[int, ...]) -> np.ndarray:
     argument = f"priors[{name!r}]"
     array = read_matrix(value, argument)
+    if isinstance(array, Variable):
+        raise TypeError(
+            f"{argument} must be numbers, or one pm.Something.dist(...) for all its entries. To "
+            "leave lags out of an ARIMA model, list the others in its order"
+        )
     if name.startswith("sigma") and (array < 0).any():
         raise ValueError(f"{argument} is a standard deviation and cannot be negative")
     try:
@@ -171,14 +189,18 @@ def refuse_unused_mean(system: StateSpace) -> None:
         raise ValueError("initial_mean needs initial_cov: without it the first state is diffuse")
 
 
-def spread(values: np.ndarray, differences: int = 0) -> float:
+def spread(values: np.ndarray, differences: int = 0, *, strict: bool = True) -> float:
     """Return the scale for default priors: the sd of the observed values or of their differences.
 
-    Where that is zero, as for a straight line, the next fewer differences give it.
+    Where that is zero, as for a straight line, the next fewer differences give it. A constant
+    series is refused. If not ``strict`` it gets NaN, and `Declaration` refuses it only where a
+    default prior needs the scale.
     """
     seen = values[~np.isnan(values)]
     for order in range(min(differences, len(seen) - 2), -1, -1):
         scale = float(np.std(np.diff(seen, order)))
         if scale > 1e-12 * abs(seen).max():
             return scale
+    if not strict:
+        return np.nan
     raise ValueError("y is constant or has fewer than two values, so it has no scale to fit")

@@ -1,10 +1,10 @@
 """The parts of a structural model, as the user asks for them: their priors and their equations."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
@@ -12,24 +12,19 @@ from pytensor.graph import Variable
 from bayes_ssm import components
 from bayes_ssm.aliases import Record
 from bayes_ssm.components import Component
+from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import Series, read_order, read_regressors
 from bayes_ssm.intake.batches import Batch
+from bayes_ssm.intake.calendar import Calendar, TimeUnit
+from bayes_ssm.intake.times import show
 from bayes_ssm.kernels.arrays import Array
-from bayes_ssm.runtime.memory import require_states
+from bayes_ssm.system.blocks import Block
 
+from .continuous_time import ContinuousTime
 from .declaration import Declaration
+from .part_arguments import Season, check_regressors, read_seasons, read_trend
 from .polynomials import stable_polynomial
 from .signals import OneSignal
-
-_ORDERS = {"level": 1, "linear": 2}
-
-
-class Season(NamedTuple):
-    """One seasonal part."""
-
-    name: str
-    period: float
-    harmonics: list[int] | None  # None for the dummy form
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +50,9 @@ class StructuralParts:
     ma: int
     X: Series | None
     drifting: tuple[str, ...]
+    is_damped: bool = False
+    calendar: Calendar = field(default_factory=Calendar)
+    time: pd.Index | None = None
 
     @classmethod
     def read(
@@ -70,15 +68,21 @@ class StructuralParts:
         ma: int = 0,
         drifting: bool | Sequence[str] = False,
         has_other_part: bool = False,
+        *,
+        has_proper_coefficients: bool = False,
+        holidays: str | None = None,
+        time_unit: TimeUnit | None = None,
     ) -> "StructuralParts":
         """Check the arguments of `structural` against a record, or several from `read_batch`.
 
-        Having no part at all is refused, unless the model ``has_other_part``.
+        Having no part at all is refused, unless the model ``has_other_part``. So are collinear
+        regressors, unless it ``has_proper_coefficients``: a prior for them that is not flat. With
+        ``holidays`` or ``time_unit``, add the record by `Measurement`, whose forecast extends them.
         """
         if isinstance(series, Batch):  # a time counts as observed if any series has a value
             seen = np.where(np.isnan(series.padded()).all(axis=0), np.nan, 0.0)
             series = Series(seen, series.index, series.first.columns, True, series.first.is_indexed)
-        order = _read_trend(trend)
+        order, is_damped = read_trend(trend), trend == "damped"
         if cycle is not None and not (
             np.shape(cycle) == (2,) and 2 <= cycle[0] < cycle[1] < np.inf
         ):
@@ -92,13 +96,20 @@ class StructuralParts:
         drifting = (drifting,) if isinstance(drifting, str) else tuple(map(str, drifting))
         if not set(drifting) <= set(columns):
             raise ValueError(f"drifting must name columns of X, {list(columns)}, not {drifting}")
-        if regressors is not None:
-            _check_regressors(regressors, series, order)
-        seasons = _read_seasons(seasonal, seasonal_form, harmonics)
+        if regressors is not None and not has_proper_coefficients:
+            check_regressors(regressors, series, 1 if is_damped else order)
+        if time_unit is not None and seasonal_form == "dummy":
+            seasonal_form = "trigonometric"
+        seasons = read_seasons(seasonal, seasonal_form, harmonics)
         ar, ma = read_order(ar, "ar", 0), read_order(ma, "ma", 0)
         if not (order or seasons or cycle is not None or ar or ma or columns or has_other_part):
             raise ValueError("the model has no part: give a trend, seasonal, cycle, ar, ma or X")
-        return cls(order, seasons, cycle, ar, ma, regressors, drifting)
+        if time_unit is not None and (ar or ma):
+            raise ValueError("ar and ma count whole steps, so they cannot go with time_unit")
+        calendar = Calendar.read(series, holidays, time_unit)
+        return cls(
+            order, seasons, cycle, ar, ma, regressors, drifting, is_damped, calendar, series.index
+        )
 
     def without_regression(self) -> "StructuralParts":
         """Return the other parts, for a model that treats ``X`` in its own way."""
@@ -110,29 +121,51 @@ class StructuralParts:
         ``scale`` is the size of a typical step of the series. What accumulates gets less of it.
         ``data`` is the variable of ``X``, if the model holds it already.
         """
-        parts = []
+        parts, (clock, gap) = [], self._clock()
+        kit = components if clock is None else clock
+        step = scale / np.sqrt(gap)  # in one unit of time
         if self.order:
-            sigmas = (zoo.sigma(name, scale / 10**k) for k, name in enumerate(self._trend_sigmas()))
-            parts.append(components.trend(*sigmas))
+            ratio = gap * (3 if self.is_damped else 10)
+            sigmas = [
+                zoo.sigma(name, step / ratio**k) for k, name in enumerate(self._trend_sigmas())
+            ]
+            damping = _declare_damping(zoo, gap) if self.is_damped else None
+            parts.append(kit.trend(*sigmas, damping=damping))
         for name, period, harmonics in self.seasons:
             form, waves = ("trigonometric", len(harmonics)) if harmonics else ("dummy", 1)
-            sigma = zoo.sigma(f"sigma_{name}", scale / 2 / np.sqrt(waves))
-            parts.append(
-                components.seasonal(period, sigma, form=form, harmonics=harmonics, name=name)
-            )
+            sigma = zoo.sigma(f"sigma_{name}", step / 2 / np.sqrt(waves))
+            parts.append(kit.seasonal(period, sigma, form=form, harmonics=harmonics, name=name))
         if self.cycle is not None:
             period = zoo.parameter("cycle_period", pm.Uniform.dist(*self.cycle))
-            damping = zoo.parameter("cycle_damping", pm.Beta.dist(4, 1.5))
-            parts.append(components.cycle(period, damping, zoo.sigma("sigma_cycle", scale)))
+            damping = zoo.parameter("cycle_damping", pm.Beta.dist(4 * gap, 1.5))
+            parts.append(kit.cycle(period, damping, zoo.sigma("sigma_cycle", step)))
         if self.ar or self.ma:
             ar = stable_polynomial(zoo, "ar", self.ar)
             ma = stable_polynomial(zoo, "ma", self.ma, -1)
             parts.append(components.arma(ar, ma, zoo.sigma("sigma_ar", scale), name="ar"))
         if self.X is not None:
             X = self.X if data is None else data
-            drift = self._drift(zoo, self.X, scale)
-            parts.append(components.regression(X, drift, columns=self.X.columns))
+            drift = self._drift(zoo, self.X, step)
+            parts.append(kit.regression(X, drift, columns=self.X.columns))
+        if self.calendar.holidays:
+            parts.append(self._holidays(zoo, scale))
         return sum(parts, Component(()))
+
+    def _clock(self) -> tuple[ContinuousTime | None, float]:
+        """For uneven times, put them in the model. Return them, and their mean gap in units."""
+        if self.calendar.unit is None or self.time is None:
+            return None, 1.0
+        elapsed = self.calendar.elapsed(self.time, self.time[0])
+        data = data_over_time("elapsed", Series(elapsed[:, None], self.time, ("",), True), None)
+        return ContinuousTime(data), elapsed[-1] / (len(elapsed) - 1)
+
+    def _holidays(self, zoo: Declaration, scale: float) -> Component:
+        """Each effect is a state that never moves. Half of its prior variance is common to all."""
+        names = self.calendar.holidays
+        flags = Series(self.calendar.indicators(self.time), self.time, names, False)
+        C, same = data_over_time("holidays", flags, "holiday"), np.eye(len(names))
+        cov = zoo.sigma("sigma_holiday", 2 * scale) ** 2 * (same + 1) / 2
+        return Component((Block("holidays", names, same, C, 0 * same, (False,) * len(names), cov),))
 
     def declare_signals(
         self, zoo: Declaration, scales: Array, data: Variable | None = None
@@ -161,6 +194,7 @@ class StructuralParts:
         columns = [X.columns.index(name) for name in self.drifting]
         zoo.model.add_coord("drifting_regressor", self.drifting)
         size = np.sqrt((X.values[:, columns] ** 2).mean(axis=0))
+        size[size == 0] = 1  # a column that is still to come is taken for a dummy
         sigma = zoo.sigma("sigma_beta", scale / 2 / size, "drifting_regressor")
         return sigma if self.drifting == X.columns else pt.zeros(len(X.columns))[columns].set(sigma)
 
@@ -171,7 +205,8 @@ class StructuralParts:
         states = [name.removeprefix("sigma_") for name in self._trend_sigmas()]
         for state, following in zip(states, [*states[1:], None], strict=False):
             step = f" + {following}[t]" if following else ""
-            lines.append(f"{state}[t+1] = {state}[t]{step} + sigma_{state} v[t]")
+            kept = "damping " if self.is_damped and not following else ""
+            lines.append(f"{state}[t+1] = {kept}{state}[t]{step} + sigma_{state} v[t]")
         for name, period, harmonics in self.seasons:
             terms.append(f"{name}[t]")
             if harmonics is None:
@@ -191,63 +226,24 @@ class StructuralParts:
             terms.append("X[t] beta[t]")
             drift = f" + sigma_beta v[t], for {', '.join(self.drifting)}" if self.drifting else ""
             lines.append(f"beta[t+1] = beta[t]{drift}")
+        if self.calendar.holidays:
+            terms.append("holidays[t]")
+            lines.append(
+                f"holidays[t] = the effect of the day's holiday in {self.calendar.region}, if any. "
+                "Those effects are\n  Normal(0, sigma_holiday), with the correlation 1/2."
+            )
+        if self.calendar.unit is not None:
+            lines.append(
+                f"The parts move in continuous time, at these rates per {show(self.calendar.unit)}."
+            )
         noises = "Each noise is independent and standard normal."
         return "\n".join([f"{left} = {' + '.join([*terms, *extra])}", *lines, noises])
 
 
-def _read_trend(trend: str | int | None) -> int:
-    if trend is None:
-        return 0
-    if not isinstance(trend, str):
-        return read_order(trend, "trend", 0, most=100)
-    if trend not in _ORDERS:
-        raise ValueError(f"trend must be 'level', 'linear', a number or None, not {trend!r}")
-    return _ORDERS[trend]
-
-
-def _read_seasons(
-    seasonal: float | Sequence[float] | None,
-    form: str,
-    harmonics: int | Sequence[int | None] | None,
-) -> tuple[Season, ...]:
-    if form not in ("dummy", "trigonometric"):
-        raise ValueError(f"seasonal_form must be 'dummy' or 'trigonometric', not {form!r}")
-    periods = np.atleast_1d([] if seasonal is None else seasonal)
-    if periods.ndim > 1 or periods.dtype.kind not in "iuf" or not (periods >= 2).all():
-        raise ValueError(f"seasonal must be periods of at least 2 steps, not {seasonal!r}")
-    counts = np.array(harmonics, dtype=object)
-    if counts.ndim == 0:
-        counts = counts.repeat(len(periods))
-    if len(counts) != len(periods):
-        raise ValueError(f"harmonics needs one entry for each of the {len(periods)} periods")
-    seasons, taken = [], np.empty(0)
-    for period, count in sorted(zip(periods.tolist(), counts, strict=True), key=lambda x: x[0]):
-        name = "seasonal" if len(periods) == 1 else f"seasonal_{period:g}"
-        waves = int(period // 2) if count is None else read_order(count, "harmonics")
-        require_states(period - 1 if count is None else 2 * waves)
-        numbers = np.arange(1, waves + 1)
-        # A wave that a shorter season has already could not be told from it.
-        own = numbers[~np.isclose(numbers[:, None] / period, taken, rtol=1e-12, atol=0).any(axis=1)]
-        if not len(own):
-            raise ValueError(f"the seasonal period {period:g} adds no wave to the others")
-        taken = np.append(taken, own / period)
-        is_dummy = (
-            form == "dummy" and period == int(period) and count is None and len(own) == len(numbers)
-        )
-        seasons.append(Season(name, period, None if is_dummy else own.tolist()))
-    return tuple(seasons)
-
-
-def _check_regressors(X: Series, y: Series, order: int) -> None:
-    """Refuse a column that the trend and the columns before it explain exactly."""
-    seen = ~np.isnan(y.values).all(axis=1)
-    design = np.hstack([np.vander(np.linspace(-1, 1, len(X)), order), X.values])[seen]
-    if len(design) < design.shape[1]:
-        return  # the count of observations is checked with the whole model
-    left = abs(np.diag(np.linalg.qr(design, mode="r"))) <= 1e-11 * np.linalg.norm(design, axis=0)
-    if left[order:].any():
-        name = X.columns[int(np.argmax(left[order:]))]
+def _declare_damping(zoo: Declaration, gap: float) -> Variable:
+    damping = zoo.parameter("damping", pm.Beta.dist(8 * gap, 2))
+    if (fixed := zoo.fixed("damping")) is not None and not np.all((fixed > 0) & (fixed < 1)):
         raise ValueError(
-            f"X's column {name!r} is collinear with the trend or the other columns, so its "
-            "coefficient is not determined. A level or an intercept is a constant already"
+            f"priors['damping'] must lie between 0 and 1, not {fixed}. For 1, use trend='linear'"
         )
+    return damping

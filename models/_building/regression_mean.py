@@ -41,15 +41,18 @@ def _difference(values: np.ndarray, lags: tuple[int, ...]) -> np.ndarray:
     return values
 
 
-def typical_size(values: np.ndarray, lags: tuple[int, ...] = ()) -> float:
-    """Return the sd of a series, or the root mean square of its differences at these lags."""
+def typical_size(values: np.ndarray, lags: tuple[int, ...] = (), *, strict: bool = True) -> float:
+    """Return the sd of a series, or the root mean square of its differences at these lags.
+
+    ``strict`` is as in `spread`.
+    """
     if lags:
         steps = _difference(values, lags)
         steps = steps[~np.isnan(steps)]
         size = np.sqrt(np.mean(steps**2)) if len(steps) > 1 else 0.0
         if size and size > 1e-12 * np.nanmax(abs(values)):
             return float(size)
-    return spread(values, min(len(lags), 1))
+    return spread(values, min(len(lags), 1), strict=strict)
 
 
 def declare_mean(
@@ -111,6 +114,7 @@ def _triangle(design: np.ndarray, X: Series) -> np.ndarray:
     if lost.any():
         raise ValueError(
             f"X's column {X.columns[int(np.argmax(lost))]!r} is constant, removed by differencing "
-            "or collinear with the other columns, so its coefficient is not determined"
+            "or collinear with the other columns, so its coefficient is not determined. Drop it "
+            "or, if it is still to vary, like a coming holiday, give priors['beta']"
         )
     return triangle

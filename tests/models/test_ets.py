@@ -57,7 +57,12 @@ def test_default_weights_are_uniform_on_the_triangle():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"trend": "damped"}, "trend must be"),
+        ({"trend": "quadratic"}, "trend must be"),
+        ({"seasonal": 1}, "seasonal must be"),
+        ({"seasonal": 40}, "at least 41"),
+        ({"trend": "damped", "priors": {"damping": 1}}, "use trend='linear'"),
+        ({"seasonal": 4, "priors": {"alpha": 1.2}}, "give it a prior"),
+        ({"seasonal": 4, "priors": {"gamma": -0.1}}, "admissible"),
         ({"priors": {"alpha": 2.5}}, "admissible"),
         ({"trend": "linear", "priors": {"alpha": 1.5, "beta": 1.2}}, "admissible"),
         ({"priors": {"beta": 0.1}}, "the parameters are"),

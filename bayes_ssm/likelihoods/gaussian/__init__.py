@@ -2,7 +2,9 @@
 
 from .batch_distribution import observe_batch
 from .batch_fit import BatchFit
+from .dated import DatedFit, DatedGaussianRV, dated_structure
 from .description import first_state, system_equations, system_structure
+from .determinacy import undetermined_parts
 from .distribution import NEEDS_START, LinearGaussian, LinearGaussianRV, read_record
 from .em import check_applicable, expect, surrogate
 from .fit import GaussianFit
@@ -12,11 +14,14 @@ from .record import observation
 __all__ = [
     "NEEDS_START",
     "BatchFit",
+    "DatedFit",
+    "DatedGaussianRV",
     "GaussianFit",
     "LinearGaussian",
     "LinearGaussianRV",
     "Simulate",
     "check_applicable",
+    "dated_structure",
     "expect",
     "first_state",
     "kalman_logp",
@@ -26,4 +31,5 @@ __all__ = [
     "surrogate",
     "system_equations",
     "system_structure",
+    "undetermined_parts",
 ]

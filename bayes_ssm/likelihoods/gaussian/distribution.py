@@ -55,6 +55,7 @@ class LinearGaussianRV(GaussianRV):
         labels: Labels,
         is_armax: bool = False,
         size: None = None,
+        **props: object,
     ) -> Variable:
         inputs = [normalize_rng_param(None), *map(pt.as_tensor, (*system, u, record))]
         inner = [variable.type() for variable in inputs]
@@ -66,7 +67,7 @@ class LinearGaussianRV(GaussianRV):
         normals = if_as_long(normals, [*system.timed, u], anchor.shape[0])
         y = simulate_outputs(system, u, anchor, normals)
         y = pt.specify_shape(y[:, 0] if record.ndim == 1 else y, record.type.shape)
-        return cls(inner, [next_rng, y], labels=labels, is_armax=is_armax)(*inputs)
+        return cls(inner, [next_rng, y], labels=labels, is_armax=is_armax, **props)(*inputs)
 
     def observation(self, model: pm.Model, record: Variable) -> Observation:
         y = observed_values(model, record)

@@ -20,6 +20,7 @@ from bayes_ssm.kernels.gaussian.system import System
 from bayes_ssm.system import kalman, predictive
 
 from .dead_time import dead_times, delayed, logged_inputs
+from .determinacy import undetermined_parts
 from .distribution import LinearGaussianRV
 from .record import GaussianRV, observation
 from .spectra import system_spectra
@@ -27,6 +28,20 @@ from .spectra import system_spectra
 
 def _split(values: list[Array]) -> tuple[System, Array]:
     return System(*values[:-1]), values[-1]
+
+
+def _require_same_lags(model: pm.Model, posterior: xr.Dataset) -> None:
+    """Refuse draws of as many coefficients at other lags, if either list skips any."""
+    for dim, theirs in posterior.indexes.items():
+        ours = model.coords.get(dim)
+        if not str(dim).endswith("_lag") or ours is None or theirs.dtype.kind != "i":
+            continue
+        skips = any((np.diff(lags) > 1).any() or lags[0] > 1 for lags in (ours, theirs))
+        if skips and list(ours) != theirs.tolist():
+            raise ValueError(
+                f"idata is the result of another model: {dim} is {theirs.tolist()} there and "
+                f"{list(ours)} here"
+            )
 
 
 class GaussianFit(Fit, op=LinearGaussianRV):
@@ -37,6 +52,7 @@ class GaussianFit(Fit, op=LinearGaussianRV):
     def read(self) -> None:
         self.system, self.u = GaussianRV.unpack(self.variable.owner.inputs)
         self.outputs = [*self.system, self.u]
+        _require_same_lags(self.model, self.posterior)
 
     @classmethod
     def identified(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> Identified:
@@ -45,6 +61,13 @@ class GaussianFit(Fit, op=LinearGaussianRV):
             with suppress(ValueError):
                 return Identified([], system_spectra(model, observation(model), posterior))
         return super().identified(model, record, posterior)
+
+    @classmethod
+    def remarks(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> dict[str, str]:
+        if not isinstance(record.owner.op, LinearGaussianRV):  # a family that borrows the verbs
+            return {}
+        system, _ = GaussianRV.unpack(record.owner.inputs)
+        return {"undetermined_parts": undetermined_parts(model, record, system, posterior)}
 
     def each(
         self,
