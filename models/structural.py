@@ -19,6 +19,7 @@ from bayes_ssm.models.building import (
     Measurement,
     Priors,
     Record,
+    Series,
     StructuralParts,
     data_over_time,
     declare,
@@ -93,7 +94,7 @@ def structural(
         ``sigma_holiday``, ``power`` and ``nu``. One for ``beta`` makes the coefficients of ``X``
         parameters, in place of states.
     """
-    series = read_univariate(y, "even" if time_unit is None else "uneven")
+    series = _read(y, time_unit is not None)
     require_observations(series, 2)
     measurement = Measurement(series, transform, errors)
     if holidays is not None and not (initial_mean is None and initial_cov is None):
@@ -160,3 +161,12 @@ def dynamic_regression(
         initial_cov=initial_cov,
         priors=priors,
     )
+
+
+def _read(y: Record, is_uneven: bool) -> Series:
+    try:
+        return read_univariate(y, "uneven" if is_uneven else "even")
+    except ValueError as error:
+        if "not evenly spaced" in str(error):
+            error.add_note("To keep the times as they are, give `structural` a time_unit.")
+        raise

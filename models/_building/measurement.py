@@ -10,7 +10,7 @@ from pytensor.graph import Variable
 from bayes_ssm.core.labels import declare_dimension
 from bayes_ssm.core.record import register_record
 from bayes_ssm.intake import Series, refuse
-from bayes_ssm.intake.calendar import Calendar
+from bayes_ssm.intake.timetable import Calendar
 from bayes_ssm.likelihoods.gaussian import DatedGaussianRV, LinearGaussian, read_record
 from bayes_ssm.likelihoods.transformed import StudentRV, TransformedRV, Warp, to_model_scale
 from bayes_ssm.system.statespace import StateSpace

@@ -15,8 +15,8 @@ from bayes_ssm.components import Component
 from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import Series, read_order, read_regressors
 from bayes_ssm.intake.batches import Batch
-from bayes_ssm.intake.calendar import Calendar, TimeUnit
 from bayes_ssm.intake.times import show
+from bayes_ssm.intake.timetable import Calendar, TimeUnit
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.system.blocks import Block
 

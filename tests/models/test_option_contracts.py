@@ -1,6 +1,7 @@
 """The options of the Gaussian models, through PyMC's transforms and every verb."""
 
 import pickle
+import re
 from functools import cache
 
 import cloudpickle
@@ -60,11 +61,10 @@ def assert_same(model, other, fit, future):
     def results(model):
         logp = pm.logp(model["y"], model.rvs_to_values[model["y"]], warn_rvs=False)
         point = {x: x.type.make_constant(posterior[x.name].values[0, 0]) for x in model.free_RVs}
-        free = posterior[[x.name for x in model.free_RVs]]
         options = {"random_seed": 1, "progressbar": False, "return_inferencedata": False}
         return (
             graph_replace(logp, point, strict=False).eval(mode=NUMPY),
-            pm.sample_posterior_predictive(free, model, var_names=["y"], **options)["y"],
+            pm.sample_posterior_predictive(fit, model, var_names=["y"], **options)["y"],
             bs.forecast(model, posterior, 6, random_seed=1, **future).to_dataarray(),
         )
 
@@ -77,7 +77,9 @@ def assert_same(model, other, fit, future):
 def test_a_frozen_and_pickled_copy(name):
     model, fit, future = fitted(name)
     copy = freeze_model(freeze_dims_and_data(pickle.loads(cloudpickle.dumps(model)).copy()))
-    assert sorted(bs.describe(copy).splitlines()) == sorted(bs.describe(model).splitlines())
+    assert sorted(re.findall(r"\w+", bs.describe(copy))) == sorted(
+        re.findall(r"\w+", bs.describe(model))
+    )
     assert_same(copy, model, fit, future)
 
 

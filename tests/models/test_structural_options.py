@@ -12,7 +12,7 @@ from scipy import integrate, linalg, special, stats
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.intake.calendar import Calendar
+from bayes_ssm.intake.timetable import Calendar
 from bayes_ssm.likelihoods.transformed.errors import Prediction
 
 RNG = np.random.default_rng(0)

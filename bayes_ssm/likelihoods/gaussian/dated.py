@@ -11,9 +11,9 @@ from pytensor.graph import Variable
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.future import Future
 from bayes_ssm.intake import as_pandas
-from bayes_ssm.intake.calendar import Calendar
 from bayes_ssm.intake.dates import read_times
 from bayes_ssm.intake.times import as_instants, show
+from bayes_ssm.intake.timetable import Calendar
 from bayes_ssm.kernels.gaussian.system import System
 
 from .description import system_structure

@@ -20,8 +20,8 @@ from bayes_ssm.core.estimation import Estimation
 from bayes_ssm.core.labels import Labels
 from bayes_ssm.core.record import RecordRV, as_matrix, if_as_long
 from bayes_ssm.core.wording import Sections
-from bayes_ssm.intake.calendar import Calendar
 from bayes_ssm.intake.matrices import Tensor
+from bayes_ssm.intake.timetable import Calendar
 from bayes_ssm.kernels.gaussian.system import System
 from bayes_ssm.likelihoods.gaussian import Simulate, dated_structure, first_state, kalman_logp
 
