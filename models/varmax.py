@@ -58,12 +58,12 @@ def varmax(
     p, q = read_order(order[0], "p in order", 0), read_order(order[1], "q in order", 0)
     regressors = None if X is None else read_regressors(X, "X", like=series)
     labels = dict.fromkeys(_SQUARE, series.columns)
-    count = int(np.isfinite(series.values).any(axis=1).sum())
-    if count <= p + q:
-        raise ValueError(f"y has {count} observed time(s), and this model needs {p + q + 1}")
     with declare(priors, **labels) as zoo:
         scaled = {"sigma", "intercept"} if X is None else {"sigma", "intercept", "beta"}
         scale = _scales(series, sorted(scaled - set(zoo.given)))
+        count = int(np.isfinite(series.values).any(axis=1).sum())
+        if count <= p + q:
+            raise ValueError(f"y has {count} observed time(s), and this model needs {p + q + 1}")
         root = zoo.sigma("sigma", scale, "output")[:, None] * _correlation_root(zoo, len(scale))
         root = pt.specify_shape(root, (len(scale),) * 2)
         pm.Deterministic("noise_cov", root @ root.T, dims=_SQUARE)

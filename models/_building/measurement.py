@@ -6,11 +6,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import Variable
+from scipy.ndimage import median_filter
 
 from bayes_ssm.core.labels import declare_dimension
 from bayes_ssm.core.record import register_record
+from bayes_ssm.core.started import StartedRV
 from bayes_ssm.intake import Series, refuse
 from bayes_ssm.intake.timetable import Calendar
+from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.likelihoods.gaussian import DatedGaussianRV, LinearGaussian, read_record
 from bayes_ssm.likelihoods.transformed import StudentRV, TransformedRV, Warp, to_model_scale
 from bayes_ssm.system.statespace import StateSpace
@@ -50,14 +53,18 @@ class Measurement:
         """The geometric mean."""
         return float(np.exp(np.nanmean(np.log(self.series.values))))
 
+    @property
+    def _roughly_transformed(self) -> Array:
+        """y on the model's scale, with any power in the middle of its default range."""
+        y, power = self.series.values[:, 0], 0.0 if self.transform == "log" else 0.5
+        return to_model_scale(y, power, self._typical)[0] if self.transform else y
+
     def spread(self, differences: int) -> float:
         """Return the scale for default priors, on the model's scale; NaN for a constant series.
 
         With Student-t errors, no deviation counts for more than five robust sds.
         """
-        z = self.series.values
-        if self.transform:
-            z, _ = to_model_scale(z, 0.0 if self.transform == "log" else 0.5, self._typical)
+        z = self._roughly_transformed
         scale = spread(z, differences, strict=False)
         if self.errors == "normal" or np.isnan(scale):
             return scale
@@ -88,7 +95,8 @@ class Measurement:
         power = zoo.parameter("power", pm.Uniform.dist(0, 1))
         if (fixed := zoo.fixed("power")) is not None and fixed < 0:
             raise ValueError(f"priors['power'] cannot be negative, or y could be infinite: {fixed}")
-        return power, pm.Deterministic("y_typical", zoo.from_record(self._typical))
+        # PyMC cannot take the draws of a deterministic that is a bare constant.
+        return power, pm.Deterministic("y_typical", 1 * zoo.from_record(self._typical))
 
     def _declare_errors(self, zoo: Declaration) -> tuple[Variable, Variable]:
         if self.errors == "normal":
@@ -99,7 +107,18 @@ class Measurement:
         if zoo.fixed("sigma_obs") == 0:
             raise ValueError("errors='student-t' needs errors, but priors['sigma_obs'] is 0")
         time = declare_dimension(zoo.model, "time", self.series.index, "weight")
-        return nu, pm.Gamma("weight", nu / 2, nu / 2, dims=time)
+        prior = pm.Gamma.dist(nu / 2, nu / 2, shape=len(self.series))
+        weights = StartedRV.rv_op(prior, self._first_weights())
+        log = pm.distributions.transforms.log
+        return nu, zoo.model.register_rv(weights, "weight", dims=(time,), default_transform=log)
+
+    def _first_weights(self) -> Array:
+        """Return where samplers begin: low for a value far from the median of five around it."""
+        z, weights = self._roughly_transformed, np.ones(len(self.series))
+        seen = ~np.isnan(z)
+        deviations = (z[seen] - median_filter(z[seen], 5, mode="mirror")) / self.spread(1)
+        weights[seen] = 1 / np.fmax(deviations**2 / _NU, 1)
+        return weights
 
     def _equations(self, parts: StructuralParts) -> str:
         is_student = self.errors == "student-t"

@@ -33,7 +33,7 @@ def stable_polynomial(
         return zoo.parameter(name, pm.Uniform.dist(-1, 1), dim)
     if lags != [k * lags[0] for k in range(1, len(lags) + 1)]:  # else it is whole, in a power of B
         prior = StableNormalRV.rv_op(lags, sign)
-        return zoo.model.register_rv(prior, name, dims=dim, default_transform=ShrunkPoles())
+        return zoo.model.register_rv(prior, name, dims=(dim,), default_transform=ShrunkPoles())
     partial = zoo.parameter(f"{name}_partial", pm.Uniform.dist(-1, 1), dim)
     coefficients: list[Variable] = []
     for k in range(len(lags)):  # the Durbin-Levinson recursion

@@ -60,6 +60,7 @@ def test_the_estimate_is_that_of_statsmodels():
     )
     peer = SARIMAX(Y, order=order).fit(disp=False)
     assert fit.attrs["status"] == "converged"
+    assert fit.posterior["ar_lag"].values.tolist() == [1, 4]
     assert fit.attrs["log_likelihood"] == pytest.approx(peer.llf, abs=1e-4)
     found = np.r_[fit.posterior["ar"].squeeze(), fit.posterior["ma"].squeeze()]
     assert_allclose(found, peer.params[:4], atol=1e-3)

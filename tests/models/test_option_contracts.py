@@ -77,9 +77,8 @@ def assert_same(model, other, fit, future):
 def test_a_frozen_and_pickled_copy(name):
     model, fit, future = fitted(name)
     copy = freeze_model(freeze_dims_and_data(pickle.loads(cloudpickle.dumps(model)).copy()))
-    assert sorted(re.findall(r"\w+", bs.describe(copy))) == sorted(
-        re.findall(r"\w+", bs.describe(model))
-    )
+    ours, theirs = (sorted(re.findall(r"\w+", bs.describe(x))) for x in (copy, model))
+    assert ours == theirs
     assert_same(copy, model, fit, future)
 
 
@@ -109,7 +108,7 @@ def test_every_verb(name, tmp_path):
     if name in ("log", "student", "all"):
         for verb in (bs.viterbi, bs.importance_sample, bs.control.poles):
             with pytest.raises(
-                (TypeError, ValueError), match="(Gaussian|StudentT) variable has no"
+                (TypeError, ValueError), match=r"(Gaussian|StudentT) variable has no"
             ):
                 verb(model, fit)
         with pytest.raises(ValueError, match="EM does not serve a"):

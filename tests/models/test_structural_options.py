@@ -112,9 +112,7 @@ def test_uneven_times_against_matrix_exponentials(trend):
 
 
 def test_uneven_dates_at_whole_steps_are_a_record_with_gaps():
-    y = np.log(Y).set_axis(
-        pd.date_range("2024-03-01", periods=30, tz="Europe/Paris").tz_localize(None)
-    )
+    y = np.log(Y).set_axis(pd.date_range("2024-03-01", periods=30))
     y = y.mask(np.isin(np.arange(30), [1, 9, 10, 11, 20]))
     options = {"seasonal": 4, "seasonal_form": "trigonometric", "cycle": (3, 9)}
     priors = LEVEL | {
@@ -212,6 +210,17 @@ def test_with_a_known_state_the_estimate_is_that_of_the_student_t(method):
     fit, scale = bs.empirical_bayes(model, method, starts=1), stats.t.fit(y, f0=4, floc=0)[2]
     assert fit.posterior["sigma_obs"].item() == pytest.approx(scale, rel=1e-3)
     assert fit.attrs["log_likelihood"] == pytest.approx(stats.t(4, 0, scale).logpdf(y).sum())
+
+
+@pytest.mark.slow
+def test_no_chain_takes_a_last_typo_for_a_change_of_level():
+    y = AIR[:-12].copy()
+    y.iloc[-1] *= 10
+    with pytensor.config.change_flags(mode="NUMBA"):
+        model = models.structural(y, "linear", 12, transform="log", errors="student-t")
+        idata = bs.sample(model, random_seed=1, progressbar=False)
+    assert idata.attrs["status"] == "converged"
+    assert idata.posterior["weight"].isel(time=-1).max() < 0.01
 
 
 @pytest.mark.slow
