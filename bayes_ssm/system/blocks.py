@@ -8,9 +8,6 @@ import pytensor.tensor as pt
 
 from bayes_ssm.intake.matrices import Tensor, block_diagonal, is_symbolic, shape_of
 
-# Up to this many states, a Lyapunov equation is solved faster as one linear system.
-_FEW_STATES = 10
-
 
 class Block(NamedTuple):
     """A, C and Q may have a leading time axis. C has no axis for the one output.
@@ -67,7 +64,6 @@ def _stationary(block: Block) -> Tensor:
     if first == size:
         return np.zeros((size, size))
     A, Q = (pt.as_tensor(x if x.ndim == 2 else x[0])[first:, first:] for x in (block.A, block.Q))
-    method = "direct" if size <= _FEW_STATES else "bilinear"
     A, Q = (pt.specify_shape(x, (size - first,) * 2) for x in (A, Q))
-    cov = pt.linalg.solve_discrete_lyapunov(A, Q, method=method)
+    cov = pt.linalg.solve_discrete_lyapunov(A, Q, method="direct")  # the other needs BLAS linked
     return pt.zeros((size, size))[first:, first:].set(cov)

@@ -20,10 +20,13 @@ from bayes_ssm.system.blocks import diagonal_over_time
 _SLIGHT = 0.01
 
 
-def _changed(part: Component, **matrices: Tensor) -> Component:
+def _changed(
+    part: Component, Q: Tensor, A: Tensor | None = None, C: Tensor | None = None
+) -> Component:
     """Return a part with the same states and start, and other matrices."""
     [block] = part._blocks
-    return Component((block._replace(**matrices),))
+    A, C = block.A if A is None else A, block.C if C is None else C
+    return Component((block._replace(A=A, C=C, Q=Q),))
 
 
 def _rotations(angles: Variable) -> Variable:

@@ -80,13 +80,15 @@ class Measurement:
         if not (self.transform or is_student) and parts.calendar == Calendar():
             return LinearGaussian("y", system, observed=self.series, equations=equations)
         u, record, labels = read_record(system, None, self.series, None, 1.0)
-        options = {"labels": labels, "calendar": parts.calendar}
+        arrays, calendar = system._system, parts.calendar
         if self.transform or is_student:
             warp = Warp(*self._declare_scale(zoo), *self._declare_errors(zoo))
             kind = StudentRV if is_student else TransformedRV
-            rv = kind.rv_op(system._system, warp, record, transform=self.transform, **options)
+            rv = kind.rv_op(
+                arrays, warp, record, labels=labels, transform=self.transform, calendar=calendar
+            )
         else:
-            rv = DatedGaussianRV.rv_op(system._system, u, record, **options)
+            rv = DatedGaussianRV.rv_op(arrays, u, record, labels=labels, calendar=calendar)
         return register_record(rv, "y", True, equations=equations)
 
     def _declare_scale(self, zoo: Declaration) -> tuple[Variable, Variable]:

@@ -115,6 +115,12 @@ def test_every_verb(name, tmp_path):
             bs.empirical_bayes(model, "em")
 
 
+def test_weights_that_are_set_by_do():
+    model, fit, _ = fitted("student")
+    fixed = pm.do(model, {"weight": fit.posterior["weight"].values[0, 0]})
+    xr.testing.assert_allclose(*(bs.forecast(x, fit, 2, random_seed=0) for x in (fixed, model)))
+
+
 def test_plots_are_on_the_scale_of_y():
     model, fit, future = fitted("all")
     bs.plot_states(model, fit)

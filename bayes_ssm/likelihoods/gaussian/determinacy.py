@@ -28,7 +28,7 @@ def undetermined_parts(
     model: pm.Model, record: Variable, system: System, posterior: xr.Dataset
 ) -> str:
     """Return a sentence that names such parts, or nothing."""
-    diffuse = value_of(system.diffuse)
+    diffuse = value_of(system.diffuse).astype(bool)
     if diffuse.sum() < 2 or not (posterior.sizes["chain"] and posterior.sizes["draw"]):
         return ""
     if is_random(system.A, system.C):

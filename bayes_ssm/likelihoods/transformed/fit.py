@@ -131,7 +131,8 @@ class TransformedFit(DatedFit, op=TransformedRV):
 
     def forecast(self, future: Future, random_seed: RandomSeed) -> xr.Dataset:
         future = self.with_calendar(future)
-        data = future.extend(self.model, self.variable, self.outputs)
+        # The weights have no future values, even if `pm.do` has made them data.
+        data = future.extend(self.model, self.variable, list(self.system))
 
         def work(values: list[Array], rng: np.random.Generator) -> list[Array]:
             system, warp = _split(values)
