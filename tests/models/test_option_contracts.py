@@ -38,6 +38,11 @@ OPTIONS = {
         y.set_axis(STAMPS), holidays="US", transform="box-cox", errors="student-t", time_unit="D"
     ),
 }
+# In the quick run, "all" stands for the options that it combines.
+TRANSFORMED = [
+    pytest.param(name, marks=[pytest.mark.slow] if name in ("uneven", "log", "student") else [])
+    for name in OPTIONS
+]
 
 
 @pytest.fixture(autouse=True)
@@ -73,7 +78,7 @@ def assert_same(model, other, fit, future):
         assert_allclose(found, expected)
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", TRANSFORMED)
 def test_a_frozen_and_pickled_copy(name):
     model, fit, future = fitted(name)
     copy = freeze_model(freeze_dims_and_data(pickle.loads(cloudpickle.dumps(model)).copy()))
@@ -82,7 +87,7 @@ def test_a_frozen_and_pickled_copy(name):
     assert_same(copy, model, fit, future)
 
 
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize("name", TRANSFORMED)
 def test_observe(name):
     (model, fit, future), other = fitted(name), Y.copy()
     other.iloc[[0, 2, 9]] = Y.iloc[[9, 0, 2]].to_numpy()
