@@ -28,6 +28,7 @@ TOPICS = (
     "hmm",
     "scaling",
     "many",
+    "forecasts",
 )
 
 

@@ -2,6 +2,7 @@
 
 from .arima import arima
 from .arx import arx
+from .auto import auto
 from .dynamic_factor import dynamic_factor
 from .dynamic_glm import dynamic_glm
 from .epidemic import seir, sir
@@ -26,6 +27,7 @@ from .varmax import varmax
 __all__ = [
     "arima",
     "arx",
+    "auto",
     "dynamic_factor",
     "dynamic_glm",
     "dynamic_regression",

@@ -10,6 +10,8 @@ from bayes_ssm.core.labels import data_over_time
 from bayes_ssm.intake import Series, read_count, read_order, read_regressors, read_series
 from bayes_ssm.intake.batches import read_batch
 from bayes_ssm.intake.matrices import block_diagonal
+from bayes_ssm.intake.seasons import season_of
+from bayes_ssm.likelihoods.smoothing import observe_smoothing
 from bayes_ssm.runtime.memory import require_states
 
 from ._building.arx_records import LaggedRegression
@@ -24,6 +26,7 @@ from ._building.declaration import (
     spread,
 )
 from ._building.epidemic_record import read_outbreak
+from ._building.first_look import FirstLook
 from ._building.free_system import FreeSystem
 from ._building.matrix_polynomials import stable_matrix_polynomial
 from ._building.measurement import Measurement
@@ -75,4 +78,7 @@ __all__ = [  # noqa: RUF022  (by purpose, which is the order of the reference)
     "Response",
     "past_responses",
     "read_outbreak",
+    "season_of",
+    "FirstLook",
+    "observe_smoothing",
 ]

@@ -91,7 +91,19 @@ def dynamic_glm(
     response = Response(y, family, link, trials=trials, exposure=exposure, lags=lags, priors=priors)
     series, signals, has_past = response.series, response.signals, bool(response.lags)
     parts = StructuralParts.read(
-        series, trend, seasonal, X, seasonal_form, harmonics, cycle, ar, ma, drifting, has_past
+        series,
+        trend,
+        seasonal,
+        X,
+        seasonal_form,
+        harmonics,
+        cycle,
+        ar,
+        ma,
+        drifting,
+        has_past,
+        has_proper_coefficients=initial_cov is not None
+        or (isinstance(priors, Mapping) and "beta" in priors),
     )
     for column, empty in zip(series.columns, np.isnan(series.values).all(axis=0), strict=True):
         if empty:

@@ -76,6 +76,7 @@ ZOO = {
         lambda: models.hmm(dict(TALLIES), 2, "poisson", X=X.price), {"X": X_FUTURE.price}
     ),
     "dynamic_factor": Row(lambda: models.dynamic_factor(NOISE.assign(mix=STATIONARY))),
+    "auto": Row(lambda: models.auto(WALK + 20, X=X), {"X": X_FUTURE}),
     "ets": Row(lambda: models.ets(WALK, "linear")),
     "varmax": Row(lambda: models.varmax(NOISE, (1, 0), X), {"X": X_FUTURE}),
     "plant": Row(lambda: models.plant(RESPONSE, X.price), {"u": X_FUTURE.price}),

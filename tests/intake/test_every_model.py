@@ -29,6 +29,7 @@ STEPPED = {
     "dynamic_glm": lambda y, X=X, **k: models.dynamic_glm(y, "poisson", X=X, **k),
     "linear_system": lambda y, X=X: models.linear_system(y, X, order=1),
     "traffic_speed": lambda y, X=X, **k: models.traffic_speed(y, X, **k),
+    "auto": lambda y, X=X, **k: models.auto(y, 4, X, **k),
     "ets": lambda y, X=X, **k: models.ets(y, "linear", **k),
     "hmm": lambda y, X=X, **k: models.hmm(y, 2, "gaussian", **k),
     "hmm-switching": lambda y, X=X, **k: models.hmm(y, 2, X=X, ar=1, Z=X, **k),

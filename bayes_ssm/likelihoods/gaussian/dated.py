@@ -76,7 +76,7 @@ class DatedFit(GaussianFit, op=DatedGaussianRV):
 def _uneven_times(future: Future, unit: pd.Timedelta | float) -> pd.Index:
     """Return the given times, or else those of dated regressors, or else one for each unit."""
     past = future.past
-    tables = {name: as_pandas(x, name) for name, x in future.given.items() if name != "times"}
+    tables = {name: as_pandas(x, name, past) for name, x in future.given.items() if name != "times"}
     dated = {
         name: as_instants(table.index)
         for name, table in tables.items()
@@ -108,7 +108,7 @@ def _read_times(given: object, past: pd.Index) -> pd.Index:
     time = pd.Index(given)
     is_numbered = past.dtype.kind in "iuf"
     if not is_numbered:
-        time = as_instants(read_times(time, "times"))
+        time = as_instants(read_times(time, "times", past))
     if time.dtype.kind not in ("iuf" if is_numbered else past.dtype.kind):
         raise ValueError(f"times must be like those of y, such as {show(past[-1])}")
     if is_numbered and not np.isfinite(time).all():
