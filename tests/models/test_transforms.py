@@ -129,7 +129,7 @@ def test_observe(name, monkeypatch):
     elif name in ("arx", "traffic_speed"):  # their default priors follow the record
         assert density(observed, posterior) != density(model, posterior)
         assert_allclose(density(observed, posterior), density(fresh, posterior), rtol=0.01)
-    elif name in ("linear_regression", "linear_system-innovation"):  # see `test_newer_data`
+    elif name in ("auto", "linear_regression", "linear_system-innovation"):  # see `test_newer_data`
         assert_same_verbs(name, observed, fresh, posterior)
     else:
         assert_same(name, observed, fresh, posterior)
