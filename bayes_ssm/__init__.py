@@ -18,14 +18,23 @@ from .likelihoods.markov import HiddenMarkov, viterbi
 from .likelihoods.nonlinear import Nonlinear, ParticleStep
 from .runtime.results import __version__
 from .system.statespace import StateSpace
+from .workflow.backtest import backtest
 from .workflow.checks import check_residuals
 from .workflow.comparison import compare
 from .workflow.criterion import criterion
 from .workflow.description import describe
 from .workflow.empirical_bayes import empirical_bayes
 from .workflow.held_out import compute_log_likelihood, sample_predictive
+from .workflow.impact import impact
 from .workflow.many import fit_many
-from .workflow.plots import plot_components, plot_forecast, plot_residuals, plot_states
+from .workflow.plots import (
+    plot_backtest,
+    plot_components,
+    plot_forecast,
+    plot_impact,
+    plot_residuals,
+    plot_states,
+)
 from .workflow.sampling import sample
 from .workflow.summary import summary
 from .workflow.verbs import (
@@ -54,6 +63,7 @@ __all__ = [
     "__version__",
     "arma",
     "arx",
+    "backtest",
     "check_residuals",
     "compare",
     "components",
@@ -68,11 +78,14 @@ __all__ = [
     "filter_states",
     "fit_many",
     "forecast",
+    "impact",
     "importance_sample",
     "models",
     "particle",
+    "plot_backtest",
     "plot_components",
     "plot_forecast",
+    "plot_impact",
     "plot_residuals",
     "plot_states",
     "regression",

@@ -1,4 +1,4 @@
-"""A forecast or a loop's margins as a table."""
+"""A forecast, an impact, a backtest or a loop's margins as a table."""
 
 from collections.abc import Hashable, Sequence
 
@@ -9,39 +9,49 @@ import xarray as xr
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.canvas import Probabilities, mixture_quantiles, read_levels
 
+from .backtest_result import backtest_table
+from .impact_report import impact_table
+
 _DRAWS = ("chain", "draw")
 # With fewer simulated paths than this, their quantiles say little.
 _LEAST_PATHS = 100
 
 
-def summary(result: xr.Dataset, prob: Probabilities = 0.95) -> pd.DataFrame:
-    """Return the centre and the intervals of a forecast or of a loop's margins.
+def summary(result: xr.Dataset, prob: Probabilities | None = None) -> pd.DataFrame:
+    """Return the centre and the intervals of a forecast, an impact or margins, or mean scores.
 
     Parameters
     ----------
     result : xarray.Dataset
-        From `forecast` or ``bs.control.margins``.
+        From `forecast`, `impact`, `backtest` or ``bs.control.margins``.
     prob : float, or several
-        The probability of each equal-tailed interval.
+        The probability of each equal-tailed interval: by default 0.95, or those of a backtest.
 
     Returns
     -------
     pandas.DataFrame
         The ``median``, and a column for each end of an interval, such as ``"2.5%"``. A forecast has
         a row for each time, with its ``mean`` and ``sd`` too. Margins have a row each, which in the
-        column ``P(unstable)`` repeats the share of draws whose loop is unstable.
+        column ``P(unstable)`` repeats the share of draws whose loop is unstable. An impact has
+        rows of averages over the observed times and of total effects, with ``P(>0)``; its relative
+        effect is NaN if the interval of the counterfactual's total includes zero. A backtest has
+        instead the mean ``MASE``, ``CRPS`` and coverage of the model and of the naive forecast.
     """
-    levels = read_levels(prob)
+    if isinstance(result, xr.Dataset) and "naive_mase" in result.data_vars:
+        return backtest_table(result, prob)
+    levels = read_levels(0.95 if prob is None else prob)
     targets = np.concatenate([[0.5], (1 - levels) / 2, (1 + levels[::-1]) / 2])
     columns = ["median", *(f"{100 * target:g}%" for target in targets[1:])]
     if isinstance(result, xr.Dataset) and set(_DRAWS) <= set(result.dims):
         if {"y", "y_mean", "y_sd"} <= set(result.data_vars):
             return _of_forecast(result, targets, columns)
+        if "cumulative_effect" in result.data_vars:
+            return impact_table(result, targets, columns)
         if "stable" in result.data_vars:
             return _of_margins(result, targets, columns)
     raise TypeError(
-        "result must come from bs.forecast or bs.control.margins. For the parameters of a fit, "
-        "use az.summary"
+        "result must come from bs.forecast, bs.impact, bs.backtest or bs.control.margins. For the "
+        "parameters of a fit, use az.summary"
     )
 
 

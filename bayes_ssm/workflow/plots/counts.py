@@ -24,8 +24,7 @@ def draw_response(
     i = labels.output.index(output)
     panels.draw_bands(axis, labels.time, response.quantiles[..., i], levels, "Mean response")
     panels.draw_data(axis, labels.time, response.data[:, i])
-    low, high = axis.get_ylim()
-    axis.set_ylim(low, high + 0.15 * (high - low))  # room for the legend
+    panels.make_room_for_legend(axis)
     axis.set_ylabel(as_text(output) + response.unit)
 
 

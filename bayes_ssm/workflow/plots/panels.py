@@ -1,6 +1,6 @@
 """The pieces of a plot over time: which draws, which panels, and the bands of a mixture."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -49,6 +49,20 @@ def choose(wanted: Choice, labels: Iterable[Hashable], argument: str) -> list[Ha
     return chosen
 
 
+def choose_one(output: Hashable | None, parts: Mapping[str, xr.Dataset]) -> tuple[str, xr.Dataset]:
+    """Return the name and the part of the output that the user asked for, or of the only one."""
+    name = next(iter(parts)) if output is None and len(parts) == 1 else str(output)
+    if name not in parts:
+        raise ValueError(f"`output` must be one of {list(parts)}; got {output!r}")
+    return name, parts[name]
+
+
+def make_room_for_legend(axis: "Axes") -> None:
+    """Raise the top of a panel."""
+    low, high = axis.get_ylim()
+    axis.set_ylim(low, high + 0.15 * (high - low))
+
+
 def stacked_axes(ax: Panels, count: int) -> np.ndarray:
     """Return panels one above the other."""
     return read_axes(ax, count, nrows=count, sharex=True, figsize=(9, 1.8 + 1.7 * count))
@@ -70,10 +84,18 @@ def select(values: xr.DataArray, **where: Hashable) -> xr.DataArray:
     return values.sel({dim: label for dim, label in where.items() if dim in values.dims})
 
 
-def draw_bands(axis: "Axes", time: pd.Index, quantiles: Array, levels: Array, label: str) -> None:
+def draw_bands(
+    axis: "Axes",
+    time: pd.Index,
+    quantiles: Array,
+    levels: Array,
+    label: str,
+    colour: str | None = None,
+) -> None:
     """Draw a median and its bands."""
     x, bands = positions(time), quantiles[1:].reshape(len(levels), 2, -1)
-    (line,) = axis.plot(x, quantiles[0], label=label, marker="o" if len(time) == 1 else None)
+    marker = "o" if len(time) == 1 else None
+    (line,) = axis.plot(x, quantiles[0], label=label, marker=marker, color=colour)
     if len(time) > 1:
         fill_bands(axis, x, levels, bands, line.get_color())
     else:  # an area would have no width
