@@ -6,6 +6,7 @@
 from functools import partial
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytest
 from scipy import stats
@@ -33,11 +34,11 @@ def covered(build, records, paths=None, **options):
     return np.array(rows)
 
 
-def assert_rates(name, hits):
+def assert_rates(name, hits, alternative="two-sided"):
     counts = hits.sum(axis=0)
     print(f"\n{name}: {len(hits)} placebos, of which {counts} cover zero at {LEVELS}")
     for count, level in zip(counts, LEVELS, strict=True):
-        assert stats.binomtest(count, len(hits), level).pvalue > 0.001
+        assert stats.binomtest(count, len(hits), level, alternative).pvalue > 0.001
 
 
 def simulated(count, rows, controls):
@@ -55,8 +56,23 @@ def test_simulated_series_with_known_variances():
 
 
 @pytest.mark.slow
-def test_simulated_series_with_two_controls():
-    assert_rates("two controls", covered(with_level, simulated(100, 60, 2), **SAMPLING))
+def test_series_whose_variances_come_from_the_priors():
+    """Here alone must the rates be exact, since the posterior is then calibrated."""
+    records = []
+    for rng in map(np.random.default_rng, range(100)):
+        X = with_controls(rng, 60 + HORIZON, 2)[1]
+        noise, steps = abs(rng.normal(0, [[1], [0.3]])) * rng.normal(size=(2, len(X)))
+        records.append((X @ [1, 0.6] + steps.cumsum() + noise, X))
+    priors = {"sigma_obs": pm.HalfNormal.dist(1), "sigma_level": pm.HalfNormal.dist(0.3)}
+    assert_rates(
+        "from the priors", covered(partial(with_level, priors=priors), records, **SAMPLING)
+    )
+
+
+@pytest.mark.slow
+def test_the_default_priors_are_cautious_about_a_level_that_hardly_moves():
+    """The record cannot rule out a faster drift, which those priors allow."""
+    assert_rates("two controls", covered(with_level, simulated(100, 60, 2), **SAMPLING), "less")
 
 
 @pytest.mark.slow
