@@ -1,5 +1,7 @@
 """A series that follows two of many controls, and its model with shrunken coefficients."""
 
+import pymc as pm
+
 import bayes_ssm as bs
 from bayes_ssm.models._building.shrinkage import shrink_regression
 from bayes_ssm.models.building import StructuralParts, declare, read_univariate, spread
@@ -17,7 +19,7 @@ def shrunk(y, X, priors=None, **options):
     series = read_univariate(y)
     parts, scale = StructuralParts.read(series, X=X, **options), spread(series.values, 1)
     with declare(priors) as zoo:
-        sigma_obs = zoo.sigma("sigma_obs", scale)
+        sigma_obs = zoo.parameter("sigma_obs", pm.Gamma.dist(3, 4 / scale))
         system = parts.declare(zoo, scale).system(sigma_obs)
         bs.LinearGaussian("y", shrink_regression(zoo, system, parts.X, scale), observed=series)
     return zoo.model

@@ -100,8 +100,15 @@ def backtest(
     seed = int(np.random.default_rng(random_seed).integers(2**63))
 
     cores = 1 if cores is None and method != "sample" else cores
-    settings = {"random_seed": seed, "cores": cores, "progressbar": progressbar, **options}
-    fits, status = _fit(partial(fit_many, rolling.model, method=method, **settings), stops, refit)
+    fit_each: Callable[..., Fits] = partial(
+        fit_many,
+        rolling.model,
+        method=method,
+        random_seed=seed,
+        cores=cores,
+        progressbar=progressbar,
+    )
+    fits, status = _fit(partial(fit_each, **options), stops, refit)
     scored: dict[int, Scored] = {}
     with progress("Forecasting from each origin", len(fits), progressbar) as advance:
         for stop, fit in fits.items():

@@ -105,8 +105,9 @@ def read_origins(origins: Origins, time: pd.Index, steps: int) -> list[int]:
     """Return the number of rows that each fit sees, in increasing order."""
     if isinstance(origins, int | np.integer):
         return _spread_out(read_count(origins, "origins"), len(time), steps)
-    is_one = isinstance(origins, str) or not isinstance(origins, Iterable)
-    stops = sorted({_position(x, time) + 1 for x in ([origins] if is_one else origins)})
+    if isinstance(origins, str) or not isinstance(origins, Iterable):
+        origins = [origins]
+    stops = sorted({_position(x, time) + 1 for x in origins})
     if not stops:
         raise ValueError("origins is empty")
     if stops[-1] == len(time):

@@ -6,6 +6,9 @@
 Each λ[j] has the density 1 / (1 + λ)², which near zero and in its tail is like that of the
 horseshoe (Carvalho, Polson and Scott 2010). The coefficients stay states, so the filter integrates
 them out. The sampler sees only their scales, and none of the horseshoe's funnels.
+
+Give the model's noise a prior that vanishes at zero, such as a gamma. Many regressors can fit the
+noise itself, and as its sd nears zero the posterior bends too sharply for NUTS.
 """
 
 from dataclasses import replace

@@ -25,6 +25,7 @@ def covered(build, records, paths=None, **options):
     before = [tuple(None if x is None else x[:-HORIZON] for x in record) for record in records]
     fits = bs.fit_many(build, before, random_seed=1, cores=1, progressbar=False, **options)
     assert not fits.errors
+    print(f"\n{fits.status.str.contains('divergent').sum()} of {len(fits)} fits had a divergence")
     rows = []
     for i, (y, X) in enumerate(records):
         later = {"y": y[-HORIZON:], "X": None if X is None else X[-HORIZON:]}

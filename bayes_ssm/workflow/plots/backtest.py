@@ -74,8 +74,8 @@ def _read_axes(ax: panels.Panels) -> np.ndarray:
     if ax is None:
         import matplotlib.pyplot as plt
 
-        layout = {"figsize": (10, 6), "height_ratios": (3, 2), "layout": "constrained"}
-        ax = list(plt.subplot_mosaic("aaa;bcd", **layout)[1].values())
+        figure = plt.figure(figsize=(10, 6), layout="constrained")
+        ax = list(figure.subplot_mosaic("aaa;bcd", height_ratios=(3, 2)).values())
     return panels.stacked_axes(ax, 4)
 
 
