@@ -70,8 +70,9 @@ def auto(
     X : array or DataFrame, optional
         Regressors.
     priors : dict, optional
-        A ``pm.Something.dist(...)``, or a number to fix it, for any parameter that ``bs.describe``
-        lists.
+        A ``pm.Something.dist(...)``, or a number to fix it, for any of the gains and the powers,
+        ``damping``, ``drift``, ``sigma``, ``nu_above_2``, ``first_level``, ``first_slope``,
+        ``wave_weights`` and ``beta``.
     """
     series = read_univariate(y)
     require_observations(series, 4)
@@ -128,9 +129,10 @@ def _read_season(seasonal: int | str | None, series: Series) -> tuple[int, str]:
 
 
 def _fraction(zoo: Declaration, name: str, mean: float, sd: float) -> Variable:
-    """Declare a parameter between 0 and 1. PyMC gives the logit-normal no transform by itself."""
-    transform = None if zoo.accepts(name) else pm.distributions.transforms.logodds
-    return zoo.parameter(name, pm.LogitNormal.dist(mean, sd), default_transform=transform)
+    """Declare a parameter between 0 and 1, whose logit is normal unless it has another prior."""
+    if zoo.accepts(name):
+        return zoo.parameter(name, None)
+    return pm.Deterministic(name, pm.math.sigmoid(pm.Normal(f"{name}_logit", mean, sd)))
 
 
 def _first_seasons(zoo: Declaration, look: FirstLook) -> Variable:

@@ -36,6 +36,7 @@ from ._building.process_record import ProcessRecord
 from ._building.regimes import declare_regimes, read_emissions
 from ._building.regression_mean import declare_mean, typical_size
 from ._building.responses import Response, past_responses
+from ._building.shrinkage import shrink_regression
 
 __all__ = [  # noqa: RUF022  (by purpose, which is the order of the reference)
     # Types
@@ -64,6 +65,7 @@ __all__ = [  # noqa: RUF022  (by purpose, which is the order of the reference)
     "StructuralParts",
     "Measurement",
     "declare_mean",
+    "shrink_regression",
     "stable_polynomial",
     "stable_matrix_polynomial",
     "require_stationary",

@@ -26,6 +26,7 @@ from bayes_ssm.models.building import (
     read_univariate,
     refuse_unused_mean,
     require_observations,
+    shrink_regression,
 )
 
 
@@ -41,6 +42,7 @@ def structural(
     ar: int = 0,
     ma: int = 0,
     drifting: bool | Sequence[str] = False,
+    shrink: bool = False,
     holidays: str | None = None,
     transform: str | None = None,
     errors: str = "normal",
@@ -74,6 +76,9 @@ def structural(
         The orders of a stationary ARMA part.
     drifting : bool or sequence of column names
         Which coefficients follow random walks.
+    shrink : bool
+        Whether to shrink most coefficients towards zero, so that ``X`` may have many columns. The
+        default prior of ``sigma_obs`` is then a gamma, which keeps them from fitting the noise.
     holidays : str, optional
         The code of a country or a region, such as ``"US"`` or ``"DE-BY"``. Each of its holidays
         gets an effect, and forecasts find the coming ones. It needs the package ``holidays``.
@@ -103,6 +108,8 @@ def structural(
         )
     with declare(priors) as zoo:
         has_beta = X is not None and zoo.accepts("beta")
+        if shrink and (has_beta or holidays is not None or time_unit is not None):
+            raise ValueError("shrink does not go with holidays, time_unit or priors['beta']")
         parts = StructuralParts.read(
             series,
             trend,
@@ -114,12 +121,16 @@ def structural(
             ar,
             ma,
             drifting,
-            has_proper_coefficients=has_beta or initial_cov is not None,
+            has_proper_coefficients=has_beta or shrink or initial_cov is not None,
             holidays=holidays,
             time_unit=time_unit,
         )
         scale = measurement.spread(differences=min(parts.order, 1))
-        sigma_obs, offset, moving = zoo.sigma("sigma_obs", scale), None, parts
+        if shrink and not zoo.accepts("sigma_obs"):
+            sigma_obs = zoo.parameter("sigma_obs", pm.Gamma.dist(3, 4 / scale))
+        else:
+            sigma_obs = zoo.sigma("sigma_obs", scale)
+        offset, moving = None, parts
         if has_beta and parts.X is not None:
             if parts.drifting:
                 raise ValueError("priors['beta'] makes the coefficients constant: drop drifting")
@@ -132,6 +143,8 @@ def structural(
             sigma_obs, output_offset=offset, initial_mean=initial_mean, initial_cov=initial_cov
         )
         refuse_unused_mean(system)
+        if shrink:
+            system = shrink_regression(zoo, system, parts.X, scale)
         require_observations(series, int(np.sum(system.diffuse)) + 1)
         measurement.observe(zoo, system, parts)
     return zoo.model

@@ -1,10 +1,6 @@
 """A series that follows two of many controls, and its model with shrunken coefficients."""
 
-import pymc as pm
-
-import bayes_ssm as bs
-from bayes_ssm.models._building.shrinkage import shrink_regression
-from bayes_ssm.models.building import StructuralParts, declare, read_univariate, spread
+from bayes_ssm import models
 
 
 def with_controls(rng, rows, count):
@@ -16,10 +12,4 @@ def with_controls(rng, rows, count):
 
 
 def shrunk(y, X, priors=None, **options):
-    series = read_univariate(y)
-    parts, scale = StructuralParts.read(series, X=X, **options), spread(series.values, 1)
-    with declare(priors) as zoo:
-        sigma_obs = zoo.parameter("sigma_obs", pm.Gamma.dist(3, 4 / scale))
-        system = parts.declare(zoo, scale).system(sigma_obs)
-        bs.LinearGaussian("y", shrink_regression(zoo, system, parts.X, scale), observed=series)
-    return zoo.model
+    return models.structural(y, X=X, shrink=True, priors=priors, **options)

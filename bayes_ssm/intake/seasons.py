@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-# The days between two times, and the length of the season: years, halves, quarters, months, weeks.
-_CALENDAR = (((360, 372), 1), ((178, 187), 2), ((88, 94), 4), ((28, 31), 12), ((6.9, 7.1), 52))
+# The numbers of steps in a year that make a season.
+_YEARLY = (2, 3, 4, 6, 12, 13, 24, 26, 52)
 
 
 def season_of(index: pd.Index) -> int:
@@ -17,12 +17,12 @@ def season_of(index: pd.Index) -> int:
     if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
         return 1
     days = float(np.median((index[1:] - index[:-1]) / pd.Timedelta(days=1)))
-    for (least, most), period in _CALENDAR:
-        if least <= days <= most:
-            return period
-    if abs(days - 1) < 0.05:
-        return (
-            int(index.day_of_week.nunique()) if len(index) >= 14 else 7
-        )  # there may be no weekends
-    in_a_day = pd.Series(index.date).value_counts().mode().max()  # there may be no nights
-    return int(in_a_day) if 0 < days < 1 and abs(1 / days - round(1 / days)) < 1e-6 else 1
+    if abs(days - 1) < 0.1:
+        return int(index.day_of_week.nunique()) if len(index) > 7 else 7  # 5 for business days
+    if days < 1:
+        if not np.isclose(1 / days, round(1 / days)):
+            return 1
+        counts = pd.Series(index.date).value_counts()  # there may be no nights
+        return int(counts.mode().max()) if len(counts) > 3 else round(1 / days)
+    in_year = 365.25 * (len(index) - 1) / (index[-1] - index[0]).days
+    return min((x for x in _YEARLY if abs(in_year / x - 1) < 0.035), default=1)

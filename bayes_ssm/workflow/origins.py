@@ -11,6 +11,7 @@ from bayes_ssm.aliases import Record
 from bayes_ssm.core.graph import require_model
 from bayes_ssm.core.record import one_series, records_of
 from bayes_ssm.intake import Series, as_pandas, read_count, read_regressors
+from bayes_ssm.intake.seasons import season_of
 from bayes_ssm.intake.times import show
 from bayes_ssm.kernels.arrays import Array
 from bayes_ssm.runtime.results import log
@@ -19,8 +20,6 @@ type Origins = int | Iterable[Hashable]
 type Rows = Array | pd.Series | pd.DataFrame
 
 _SHORTEST = 2  # rows before a forecast
-# The steps in a year of half years, ..., months, four weeks, half months, fortnights and weeks.
-_YEARLY = (2, 3, 4, 6, 12, 13, 24, 26, 52)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +149,7 @@ def _position(origin: Hashable, time: pd.Index) -> int:
 
 def read_season(season: int | None, time: pd.Index, longest: int) -> int:
     """Return the period of the naive forecast. ``longest`` is the most rows that any fit sees."""
-    period = _season_of(time) if season is None else read_count(season, "season")
+    period = season_of(time) if season is None else read_count(season, "season")
     if period < longest:
         return period
     if season is not None:
@@ -159,16 +158,3 @@ def read_season(season: int | None, time: pd.Index, longest: int) -> int:
         message = "y is too short for its season of %d, so the naive forecast is the last value."
         log.warning(message, period)
     return 1
-
-
-def _season_of(time: pd.Index) -> int:
-    """Return the steps in a day, a week or a year: the first that is longer than one step."""
-    if not isinstance(time, pd.DatetimeIndex) or len(time) < 2:
-        return 1
-    days = (time[1:] - time[:-1]).median() / pd.Timedelta(days=1)
-    if 0.9 < days < 1.1:
-        return int(time.day_of_week.nunique()) if len(time) > 7 else 7  # 5 for business days
-    if days < 1:
-        return round(1 / days) if np.isclose(1 / days, round(1 / days)) else 1
-    in_year = 365.25 * (len(time) - 1) / (time[-1] - time[0]).days
-    return min((x for x in _YEARLY if abs(in_year / x - 1) < 0.035), default=1)

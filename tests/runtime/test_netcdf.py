@@ -95,6 +95,8 @@ RESULTS = {
     **on_plant(bs.check_residuals),
     **on_plant(bs.compute_log_likelihood),
     **on_plant(bs.sample_predictive),
+    **on_plant(bs.impact, np.ones(2), u=np.ones((2, 3)), draws=100),
+    **on(bs.backtest, models.local_level, Y, 2, origins=2, method="map", starts=1),
     **on_plant(bs.forecast, u=np.ones((2, 3))),
     **on_plant(control.margins, CONTROLLER, input=NAMES[1], all_crossings=True),
     **on_plant(control.closed_loop, CONTROLLER, input=NAMES[1]),
