@@ -102,4 +102,5 @@ def prepare(model: pm.Model) -> Prepared:
 
 def sample_nuts(model: pm.Model, **options: Any) -> xr.DataTree:
     """Prepare a model and sample it."""
-    return prepare(model).sample(**{"target_accept": target_accept(model)} | options)
+    options.setdefault("target_accept", target_accept(model))
+    return prepare(model).sample(**options)

@@ -75,7 +75,7 @@ def observe_smoothing(
     if len(series.columns) != 1:
         raise ValueError(f"series must have one column, not {len(series.columns)}")
     theta = pt.stack([pt.as_tensor(parameters.get(x, 0.0)).astype("float64") for x in PARAMETERS])
-    parts = [("trend", (0, 1))]
+    parts: list[tuple[str, tuple[int, ...]]] = [("trend", (0, 1))]
     if first_seasons is not None:
         first_seasons = pt.specify_shape(first_seasons, shape_of(first_seasons))
         parts.append(("seasonal", (2,)))

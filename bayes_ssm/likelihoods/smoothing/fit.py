@@ -31,7 +31,8 @@ class SmoothingFit(Fit, op=SmoothingRV):
         self.series = self.y[:, 0].copy()
 
     def _trace(self, values: list[Array]) -> Array:
-        trace = r.filter_record(*values, self.series)
+        theta, seasons, offset, reference = values
+        trace = r.filter_record(theta, seasons, offset, reference, self.series)
         if not (np.isfinite(trace[:, r.LEVEL]).all() and (trace[:-1, r.SCALE] > 0).all()):
             raise ValueError("the data have no density in some draw: a scale is zero, or overflows")
         return trace
@@ -124,15 +125,16 @@ class SmoothingFit(Fit, op=SmoothingRV):
         seen, horizon = self.series[:last], len(self.series) - last + future.steps
 
         def work(values: list[Array], rng: np.random.Generator) -> list[Array]:
-            nu = values[0][r.NU]
+            theta, seasons, offset, reference = values
+            nu = theta[r.NU]
             noise = rng.standard_t(nu, (pairs, horizon))
             noise = np.concatenate([noise, -noise])
-            mean, scale = r.continue_record(*values, seen, noise)
-            path = _as_observed(mean[0] + scale[0] * noise[0], values[3])
+            mean, scale = r.continue_record(theta, seasons, offset, reference, seen, noise)
+            path = _as_observed(mean[0] + scale[0] * noise[0], reference)
             t_variance = nu / (nu - 2) if nu > 2 else np.inf
             centre = mean.mean(axis=0)
             sd = np.sqrt(((mean - centre) ** 2 + t_variance * scale**2).mean(axis=0))
-            return [x[-future.steps :] for x in (path, _as_observed(centre, values[3]), sd)]
+            return [x[-future.steps :] for x in (path, _as_observed(centre, reference), sd)]
 
         rng = np.random.default_rng(random_seed)
         arrays = self.collect("Forecasting", self.outputs, work, rng=rng, data=data)

@@ -31,10 +31,11 @@ class Grid(NamedTuple):
 
 def left_out(values: list[Array], y: Array) -> Grid:
     """Put each node in the place of each y[t] in turn, and filter the rest of the record again."""
-    trace = recursion.filter_record(*values, y)[:-1]
+    theta, seasons, offset, reference = values
+    trace = recursion.filter_record(theta, seasons, offset, reference, y)[:-1]
     mean, scale = trace[:, recursion.MEAN], trace[:, recursion.SCALE]
     tried = np.column_stack([mean[:, None] + scale[:, None] * np.sinh(_U), y])
-    totals = recursion.with_other_values(*values, y, tried)
+    totals = recursion.with_other_values(theta, seasons, offset, reference, y, tried)
     masses = totals[:, :-1] + np.log(scale[:, None] * np.cosh(_U) * _STEP)
     whole = logsumexp(masses, axis=1)
     return Grid(mean, scale, np.exp(masses - whole[:, None]), totals[:, -1] - whole)
