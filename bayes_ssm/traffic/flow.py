@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
+import scipy  # which loads its slow submodules on first use
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import stats
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.intake import read_count
@@ -181,7 +181,7 @@ def shock_speeds(
         width = read_positive(pair[1], f"the {spread} of {name}")
         sd = width if spread == "sd" else width**0.5
         ends = (np.array([0, diagram.jam_density]) - pair[0]) / sd
-        sides.append(stats.truncnorm(*ends, pair[0], sd))
+        sides.append(scipy.stats.truncnorm(*ends, pair[0], sd))
     free = np.array([side.cdf(diagram.critical_density) for side in sides])
     densities = (side.rvs(draws, rng).clip(0, diagram.jam_density) for side in sides)
     variables = {

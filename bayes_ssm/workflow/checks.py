@@ -2,8 +2,8 @@
 
 import numpy as np
 import pymc as pm
+import scipy  # which loads its slow submodules on first use
 import xarray as xr
-from scipy import stats
 
 from bayes_ssm.aliases import Posterior
 from bayes_ssm.intake import read_count
@@ -117,9 +117,9 @@ def statistics(errors: Array, lags: int) -> tuple[Array, ...]:
     )
     ratio = last / first
     values = (
-        *(ljung_box, stats.chi2.sf(ljung_box, freedom)),
-        *(jarque_bera, stats.chi2.sf(jarque_bera, 2)),
-        *(ratio, 2 * stats.f.sf(np.maximum(ratio, 1 / ratio), size, size)),
+        *(ljung_box, scipy.stats.chi2.sf(ljung_box, freedom)),
+        *(jarque_bera, scipy.stats.chi2.sf(jarque_bera, 2)),
+        *(ratio, 2 * scipy.stats.f.sf(np.maximum(ratio, 1 / ratio), size, size)),
         *(skewness, kurtosis),
     )
     return tuple(np.where(count >= _LEAST, value, np.nan) for value in values)

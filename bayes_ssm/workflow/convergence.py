@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -50,6 +49,8 @@ class Verdict(NamedTuple):
 
 def diagnose(model: pm.Model, idata: xr.DataTree) -> Verdict:
     """Check the draws of all that the data can identify."""
+    import arviz as az  # which imports matplotlib
+
     draws = identified_draws(model, idata["posterior"].to_dataset())
     kept = idata.attrs.get("interrupted")
     problems = [f"interrupted after {kept}"] if kept else []

@@ -2,20 +2,21 @@
 
 import time
 from itertools import compress, pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import nutpie
 import pymc as pm
 import pytensor
 import xarray as xr
-from nutpie.compile_pymc import CompiledPyMCModel
 from pymc.progress_bar import NutpieProgressBarManager
 
 from bayes_ssm.aliases import RandomSeed
 from bayes_ssm.core.parameters import Parameters
 from bayes_ssm.core.record import RecordRV, records_of
 from bayes_ssm.runtime.turns import repeatable
+
+if TYPE_CHECKING:
+    from nutpie.compile_pymc import CompiledPyMCModel
 
 _TUNE = 400  # nutpie's default
 
@@ -24,7 +25,7 @@ class Prepared(NamedTuple):
     """A model's density for nutpie, as a function of the distance from its initial point."""
 
     parameters: Parameters
-    compiled: CompiledPyMCModel
+    compiled: "CompiledPyMCModel"
 
     def sample(
         self,
@@ -36,6 +37,8 @@ class Prepared(NamedTuple):
         **options: Any,
     ) -> xr.DataTree:
         """Return what ``pm.sample`` would. The other options are those of ``nutpie.sample``."""
+        import nutpie  # which imports all of ArviZ
+
         seed, began = int(np.random.default_rng(random_seed).integers(2**63)), time.monotonic()
         with NutpieProgressBarManager(chains=chains, draws=draws, progressbar=progressbar) as bars:
             trace = nutpie.sample(
@@ -77,7 +80,9 @@ def prepare(model: pm.Model) -> Prepared:
     values = {"packed": np.concatenate(packed)}
     values |= {f"data_{i}": x for i, x in enumerate(template.values) if not is_packed[i]}
 
-    def build() -> CompiledPyMCModel:
+    def build() -> "CompiledPyMCModel":
+        import nutpie
+
         numbers = pytensor.shared(values["packed"], "packed", shape=values["packed"].shape)
         edges = pairwise(np.cumsum([len(x) for x in packed]).tolist())
         data = []

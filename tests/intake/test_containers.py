@@ -82,7 +82,9 @@ def test_containers(form):
 
 @pytest.mark.parametrize("form", DATED)
 def test_containers_with_dates(form):
-    xr.testing.assert_equal(SYSTEM.smooth(DATED[form]), SYSTEM.smooth(pd.Series(CLEAN, DATES)))
+    found, expected = (SYSTEM.smooth(y) for y in (DATED[form], pd.Series(CLEAN, DATES)))
+    assert list(found.indexes["time"]) == list(DATES)  # in whichever unit
+    xr.testing.assert_equal(found.drop_vars("time"), expected.drop_vars("time"))
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # which loads its slow submodules on first use
 from scipy.special import logsumexp
 
 from bayes_ssm.identification.subspace import horizons, interpolate_gaps, subspace_states
@@ -57,7 +57,7 @@ def rival_starts(problem: SweepProblem, has_offset: bool) -> Iterator[SystemDraw
         missed = outputs - regressors @ np.linalg.lstsq(regressors, outputs)[0]
         largest = missed @ np.linalg.svd(missed, full_matrices=False)[2][0]
         for pole in RIVAL_POLES:
-            last = standardised(lfilter([1], [1, -pole], np.r_[0, largest])[:, None])
+            last = standardised(scipy.signal.lfilter([1], [1, -pole], np.r_[0, largest])[:, None])
             yield problem.regress(np.c_[states[:, :-1], last], y)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
-from scipy.stats import rankdata
+import scipy  # which loads its slow submodules on first use
 
 from bayes_ssm.kernels.arrays import Array
 
@@ -33,7 +33,7 @@ def principal_axes(draws: Array) -> Array:
 
 def autocorrelation_time(draws: Array) -> float:
     """Return the draws for one effective draw of the slowest column, were its ranks an AR(1)."""
-    ranks = rankdata(draws, axis=0)
+    ranks = scipy.stats.rankdata(draws, axis=0)
     jumps = (np.diff(ranks, axis=0) ** 2).mean(axis=0).min()
     return float(len(draws) ** 2 / 3 / max(jumps, 1.0) - 1)
 

@@ -72,7 +72,7 @@ def _dot(left: Array, right: Array) -> float:
     """Return Σ left[t] right[t], over the length of ``left``."""
     lanes, whole = spread(0.0), len(left) // LANES * LANES
     for t in range(0, whole, LANES):
-        lanes = multiply_add(load(left[None], 0, t), load(right[None], 0, t), lanes)
+        lanes = multiply_add(load(left[None, :], 0, t), load(right[None, :], 0, t), lanes)
     total = add_lanes(lanes)
     for t in range(whole, len(left)):
         total += left[t] * right[t]
@@ -84,8 +84,8 @@ def _add(out: Array, scale: float, x: Array) -> None:
     """Add ``scale * x`` over the length of ``out``."""
     whole = len(out) // LANES * LANES
     for t in range(0, whole, LANES):
-        total = multiply_add(spread(scale), load(x[None], 0, t), load(out[None], 0, t))
-        store(out[None], 0, t, total)
+        total = multiply_add(spread(scale), load(x[None, :], 0, t), load(out[None, :], 0, t))
+        store(out[None, :], 0, t, total)
     for t in range(whole, len(out)):
         out[t] += scale * x[t]
 

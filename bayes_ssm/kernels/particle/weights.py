@@ -54,7 +54,7 @@ def _largest(log_weights: Array, increments: Array) -> float:
 @inner
 def _sums(weights: Array) -> tuple[float, float]:
     """Return Σ w and Σ w²."""
-    whole, rows = len(weights) // LANES * LANES, weights[None]
+    whole, rows = len(weights) // LANES * LANES, weights[None, :]
     totals, squares = spread(0.0), spread(0.0)
     for i in range(0, whole, LANES):
         part = load(rows, 0, i)

@@ -7,8 +7,8 @@ cycle of a periodic input. The best few are refined under ARMA(1, 1) noise.
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # which loads its slow submodules on first use
 from scipy.optimize import least_squares
-from scipy.signal import correlate, lfilter
 from scipy.special import expit
 
 from bayes_ssm.kernels.arrays import Array, Indices
@@ -53,7 +53,9 @@ def _whitened(columns: Array, seen: Indices, point: Array) -> Array:
     """Filter by the inverse of the noise, bridging the gaps, and take out a level."""
     ar, time = expit(point[1]), np.arange(columns.shape[1])
     bridged = [np.interp(time, seen, column[seen]) for column in columns]
-    level, *white = lfilter([1, -ar], [1, -ar * expit(point[2])], [np.ones(len(time)), *bridged])
+    level, *white = scipy.signal.lfilter(
+        [1, -ar], [1, -ar * expit(point[2])], [np.ones(len(time)), *bridged]
+    )
     white, level = np.array(white)[:, seen], level[seen]
     return white - np.outer(white @ level / (level @ level), level)
 
@@ -76,7 +78,9 @@ def _scan(form: Form, y: Array, u: Array) -> list[Array]:
             response = _unit_response(form, _named(form, np.r_[0, 0, 0, shape]), u)
             for logit in (-3.0, 3.0):
                 target, x = (z[1:] - expit(logit) * z[:-1] for z in (bridged, response))
-                products = correlate(target - target.mean(), x)[len(x) - 1 :][: steps // 2]
+                products = scipy.signal.correlate(target - target.mean(), x)[len(x) - 1 :][
+                    : steps // 2
+                ]
                 sums, squares = (np.cumsum(z)[::-1][: steps // 2] for z in (x, x**2))
                 spread = squares - sums**2 / len(x)
                 explained = products**2 / np.where(spread > 1e-9 * spread[0], spread, np.inf)

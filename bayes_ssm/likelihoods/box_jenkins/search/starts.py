@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+import scipy  # which loads its slow submodules on first use
 from scipy.linalg import lstsq
-from scipy.signal import lfilter
 
 from bayes_ssm.kernels.arrays import Array, Indices
 from bayes_ssm.kernels.box_jenkins.likelihood import OutputRecord
@@ -63,7 +63,7 @@ def whitened(signals: Signals, delays: Indices) -> Signals:
     rows = sum(experiment.shape[1] for experiment in signals)
     order = int(np.clip(rows // (8 * (1 + len(delays))), 1, 20))
     A, _ = fit_arx(signals, order, order, delays)
-    return [lfilter(A, 1.0, experiment) for experiment in signals]
+    return [scipy.signal.lfilter(A, 1.0, experiment) for experiment in signals]
 
 
 def rough_poles(signals: Signals, order: int, delays: Indices) -> Iterator[Roots]:
@@ -71,7 +71,7 @@ def rough_poles(signals: Signals, order: int, delays: Indices) -> Iterator[Roots
     poles = roots_of(fit_arx(signals, order, order + 1, delays)[0])
     yield poles
     for _ in range(6):
-        filtered = [lfilter([1.0], stable_polynomial(poles), both) for both in signals]
+        filtered = [scipy.signal.lfilter([1.0], stable_polynomial(poles), both) for both in signals]
         poles = roots_of(fit_arx(filtered, order, order + 1, delays)[0])
     yield poles
 
@@ -80,7 +80,7 @@ def rough_noise(residuals: Array, zeros: int, poles: int) -> tuple[Roots, Roots]
     """Return the roots of C and D of an ARMA model, as Hannan and Rissanen (1982) estimate them."""
     none = np.zeros(0, np.int64)
     long_ar, _ = fit_arx([residuals[None]], min(20, len(residuals) // 8 + 1), 0, none)
-    innovations = lfilter(long_ar, 1.0, residuals)
+    innovations = scipy.signal.lfilter(long_ar, 1.0, residuals)
     design = np.hstack(
         [_lagged(innovations, range(1, zeros + 1)), -_lagged(residuals, range(1, poles + 1))]
     )
