@@ -16,7 +16,7 @@ from bayes_ssm import models
 from bayes_ssm.runtime.results import WITHIN_NOISE
 
 # Each verb, plot and check, and the distributions that must refuse it by name.
-NOT_PLANTS = {"ExponentialFamily", "HiddenMarkov", "Epidemic", "Nonlinear"}
+NOT_PLANTS = {"Smoothing", "ExponentialFamily", "HiddenMarkov", "Epidemic", "Nonlinear"}
 EVERY = {*NOT_PLANTS, "LinearGaussian", "ARX", "BoxJenkins"}
 REFUSED_BY = {
     bs.decompose: {"Nonlinear"},

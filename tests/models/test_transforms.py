@@ -58,7 +58,7 @@ def afresh(name, monkeypatch, tables, change):
 def shuffled(values):
     """Other data with the same mean, spread and gaps, and so the same scales."""
     values = values.copy()
-    values[[1, 2, 3, 8, 9]] = values[[9, 1, 2, 3, 8]]
+    values[[1, 2, 9, 11]] = values[[11, 1, 2, 9]]
     return values
 
 
