@@ -48,6 +48,8 @@ def reloaded(result, folder, **options):
 
 def assert_survives(result, folder):
     loaded = reloaded(result, folder)
+    np.testing.assert_equal(dict(loaded.attrs), dict(result.attrs))  # to which NaN equals NaN
+    loaded.attrs = dict(result.attrs)
     xr.testing.assert_identical(loaded, result)
     assert loaded.attrs["bayes_ssm_version"] == bs.__version__
     assert loaded.attrs["bayes_ssm_format"] == 1
