@@ -85,6 +85,7 @@ def auto(
         warnings.warn(message, stacklevel=2)
     # A drift shows over a year, so the shorter the step, the less of it is drift.
     step, slow = look.step, look.step / np.sqrt(period)
+    unseen = int(np.isfinite(series.values).argmax())  # the times before the first value
 
     with declare(priors) as zoo:
         parameters = {
@@ -97,7 +98,7 @@ def auto(
         parameters["nu"] = pm.Deterministic("nu", 2 + excess)
         for name, prior, width in (
             ("drift", pm.StudentT.dist(3, sigma=0.4 * slow), 0.3 * slow),
-            ("first_level", pm.Normal.dist(look.first, 1.5 * step), step),
+            ("first_level", pm.Normal.dist(look.first, 1.5 * step * (1 + unseen)), step),
             ("first_slope", pm.Normal.dist(0, 0.3 * slow), 0.3 * slow),
         ):
             parameters[name] = zoo.parameter(name, prior, width=np.array(width))

@@ -110,6 +110,22 @@ def test_the_terms_sum_to_the_likelihood_and_the_moments_are_those_of_the_paths(
     assert_allclose(paths.std("draw"), moments.y_sd, rtol=4 / 2000**0.5)  # the kurtosis is below 5
 
 
+@pytest.mark.slow
+def test_a_point_estimate_in_the_spike_of_the_first_season_says_so():
+    noise = np.random.default_rng(3).normal(size=160)
+    weekly = models.auto(50 + 10 * np.sin(np.arange(160) * 2 * np.pi / 52.18) + noise, 52)
+    fit = bs.empirical_bayes(weekly, starts=1)
+    assert fit.posterior.sigma < 0.1 and "use bs.sample" in fit.attrs["collapsed_noise"]
+    assert bs.empirical_bayes(models.auto(GROWING), starts=1).attrs["collapsed_noise"] == ""
+
+
+def test_gaps_before_the_first_value_do_not_bend_the_trend():
+    y = np.append(
+        np.full(15, np.nan), 100 + np.arange(40) + np.random.default_rng(0).normal(size=40)
+    )
+    assert_allclose(ahead(y, 5)[1], 140 + np.arange(5), atol=1.5)
+
+
 def test_mistakes():
     with pytest.raises(ValueError, match="seasonal=12 needs 24 values"):
         models.auto(GROWING[:20], 12)

@@ -1,7 +1,9 @@
 """The verbs for exponential smoothing. Given a draw, the states are known and have no sd."""
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pytensor.graph import Variable
 from pytensor.graph.basic import Constant
 from scipy import special
 
@@ -16,6 +18,8 @@ from .left_out import left_out
 
 # A forecast's moments come from about this many paths in all, and within these limits for a draw.
 _PATHS, _FEWEST_PATHS, _MOST_PATHS = 20_000, 4, 4_000
+# A noise that is usually this many times its own long-run scale shows that scale to be wrong.
+_MOST_GROWTH = 5.0
 
 
 def _as_observed(y: Array, reference: Array) -> Array:
@@ -29,6 +33,19 @@ class SmoothingFit(Fit, op=SmoothingRV):
     def read(self) -> None:
         self.outputs = list(self.variable.owner.inputs[1:-1])
         self.series = self.y[:, 0].copy()
+
+    @classmethod
+    def remarks(cls, model: pm.Model, record: Variable, posterior: xr.Dataset) -> dict[str, str]:
+        """The first season can match the first values exactly, in a spike that has no mass."""
+        if posterior.sizes["chain"] * posterior.sizes["draw"] > 1:
+            return {}
+        fit = cls(model, record, posterior, False)
+        [trace] = fit.collect("Filtering", fit.outputs, lambda values: [fit._trace(values)])
+        is_spike = np.median(trace[0, 0, :, r.VOLATILITY]) > np.log(_MOST_GROWTH)
+        text = (
+            "the estimate fits the first values exactly, so its forecasts are wrong: use bs.sample"
+        )
+        return {"collapsed_noise": text if is_spike else ""}
 
     def _trace(self, values: list[Array]) -> Array:
         theta, seasons, offset, reference = values
