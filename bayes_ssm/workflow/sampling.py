@@ -33,7 +33,6 @@ from .nuts import Prepared, prepare, target_accept
 _LONGER, _LONGER_TUNING, _HOPELESS_R_HAT = 4, 2, 1.2
 # So is a run of NUTS, with this many times fewer rejections, unless this share of it diverged.
 _LONGER_NUTS, _SMALLER_STEPS, _HOPELESS_DIVERGENCES = 2, 5, 0.02
-_DRAWS = 1000  # PyMC's default
 # Any of these options leaves the run to the user.
 _CHOICES = {
     *("draws", "tune", "step", "target_accept", "nuts"),
@@ -104,7 +103,7 @@ def sample(model: pm.Model | None = None, **kwargs: Any) -> xr.DataTree:
     quiet, (status, r_hat) = bool(kwargs.get("quiet")), diagnose(model, idata)
     is_near_miss = status != CONVERGED and r_hat < _HOPELESS_R_HAT
     if is_near_miss and is_default and "interrupted" not in idata.attrs:
-        longer = None
+        longer, kwargs["draws"] = None, idata["posterior"].sizes["draw"]
         if GibbsStep in steps:
             tune = _LONGER_TUNING * GibbsStep.default_tune_steps
             longer = _run_longer(model, True, kwargs | {"tune": tune}, _LONGER, status)
@@ -152,11 +151,11 @@ def _divergent_share(idata: xr.DataTree) -> float:
 def _run_longer(
     model: pm.Model, in_pymc: bool, options: dict[str, Any], times: int, status: str
 ) -> xr.DataTree | None:
-    """Return a longer run thinned to the default size, or None if it was interrupted."""
+    """Return a longer run thinned to the first one's size, or None if it was interrupted."""
     if not options.get("quiet"):
         log.info("%s. Sampling again, %d times as long.", status, times)
     try:
-        idata = _run(model, in_pymc, options | {"draws": times * options.get("draws", _DRAWS)})
+        idata = _run(model, in_pymc, options | {"draws": times * options["draws"]})
     except KeyboardInterrupt:
         return None
     if "interrupted" in idata.attrs:

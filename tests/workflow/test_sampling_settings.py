@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import arviz as az
 import numba
 import numpy as np
 import pymc as pm
@@ -14,8 +15,9 @@ from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import bayes_ssm as bs
 from bayes_ssm import models
-from bayes_ssm.runtime import parallel
+from bayes_ssm.runtime import parallel, templates
 from bayes_ssm.runtime.progress import compile_notice
+from bayes_ssm.workflow import sampling
 
 Y = np.random.default_rng(0).normal(size=30)
 
@@ -33,6 +35,7 @@ def seen(monkeypatch):
         return options | found | {"fastmath": pytensor.config.numba__fastmath}
 
     monkeypatch.setattr(pm, "sample", spy)
+    monkeypatch.setattr(sampling, "_prepared", lambda model, options: None)
     return bs.sample
 
 
@@ -65,6 +68,47 @@ def test_chains_share_the_blas_threads(seen, monkeypatch):
 def test_fast_math_is_off_while_sampling_and_no_longer(seen):
     assert not seen(models.local_level(Y))["fastmath"]
     assert pytensor.config.numba__fastmath
+
+
+def test_nuts_compiles_once_and_gives_what_pymc_does():
+    bs.sample(models.local_level(Y), draws=5, tune=5, quiet=True)
+    model, compiled = models.local_level(7 * Y[:25].cumsum()), set(templates._compiled)
+    ours = bs.sample(model, random_seed=1, quiet=True)
+    assert set(templates._compiled) == compiled
+    theirs = pm.sample(model=model, random_seed=1, quiet=True, compute_convergence_checks=False)
+    assert ours.observed_data.to_dataset().equals(theirs.observed_data.to_dataset())
+    for name, draws in theirs.posterior.items():
+        error = np.hypot(az.mcse(draws.values), az.mcse(ours.posterior[name].values))
+        assert abs(draws.mean() - ours.posterior[name].mean()) < 4 * error
+
+
+def test_nuts_runs_again_after_a_divergence_and_hides_none(monkeypatch):
+    rates, run = [], sampling._run
+
+    def diverging_once(model, in_pymc, options):
+        rates.append(options["target_accept"])
+        idata = run(model, in_pymc, options)
+        idata["sample_stats"]["diverging"].values[:] = False
+        idata["sample_stats"]["diverging"].values[0, 0] = True  # a draw that thinning drops
+        return idata
+
+    monkeypatch.setattr(sampling, "_run", diverging_once)
+    model = models.local_level(Y)
+    idata = bs.sample(model, random_seed=1, quiet=True)
+    assert rates == pytest.approx([0.9, 0.98])
+    assert (idata.attrs["thinned"], idata.posterior.sizes["draw"]) == (2, 1000)
+    assert idata.attrs["status"].startswith("1 divergent")
+    assert "thinned" not in bs.sample(model, target_accept=0.8, quiet=True).attrs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", [models.local_level, models.nonlinear_benchmark])
+def test_chains_under_spawn_repeat_those_of_one_process(build):
+    options = {"draws": 5, "tune": 5, "chains": 2, "random_seed": 1, "quiet": True}
+    if build is models.local_level:
+        options["nuts_sampler"] = "pymc"
+    spawned = bs.sample(build(Y), cores=2, mp_ctx="spawn", **options).posterior.to_dataset()
+    assert spawned.equals(bs.sample(build(Y), cores=1, **options).posterior.to_dataset())
 
 
 SEEDED = """
