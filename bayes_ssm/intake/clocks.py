@@ -45,7 +45,7 @@ def date_range(
     index: pd.DatetimeIndex, row: int, periods: int, frequency: pd.offsets.BaseOffset | str
 ) -> pd.DatetimeIndex:
     """Do as ``pd.date_range`` from one row, which fails at a time that the clock skips."""
-    is_elapsed = isinstance(frequency, pd.offsets.Tick) and frequency.name != "D"
+    is_elapsed = isinstance(frequency, pd.offsets.Tick) and frequency.rule_code != "D"
     if index.tz is None or is_elapsed:
         return pd.date_range(index[row], periods=periods, freq=frequency, unit=index.unit)
     wall = pd.date_range(wall_times(index)[row], periods=periods, freq=frequency, unit=index.unit)
